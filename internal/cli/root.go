@@ -1,0 +1,100 @@
+// Package cli turns a command line into one call to another package, and its
+// result into output and an exit status.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+// exitStatus is an error that ends the program with that status and prints
+// nothing more: the command has already said what there is to say.
+type exitStatus int
+
+func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
+
+// errBadAnswer ends a command that worked and found something wrong, such as a
+// target that was not reached. Any other error gives statusFailure.
+const errBadAnswer = exitStatus(1)
+
+const statusFailure = 2
+
+var commands []func() *cobra.Command
+
+func register(command func() *cobra.Command) { commands = append(commands, command) }
+
+// Main runs one command line and returns its exit status. The context of a
+// command ends at the first SIGINT or SIGTERM; a second one ends the process.
+func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop)
+
+	root := NewRoot()
+	root.SetIn(stdin)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	root.SetArgs(withCommand(root, args))
+
+	err := root.ExecuteContext(ctx)
+	if err == nil {
+		return 0
+	}
+	if status, ok := errors.AsType[exitStatus](err); ok {
+		return int(status)
+	}
+	_, _ = fmt.Fprintln(stderr, "whichhop:", err)
+	return statusFailure
+}
+
+// NewRoot returns the tree of commands.
+func NewRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "whichhop",
+		Short: "Name every router, interface, parallel path and underlay node on a network path",
+		Long: `whichhop traces a path and says which router, which interface, which of the
+parallel paths, and where inside a tunnel. "whichhop HOST" is short for
+"whichhop trace HOST".
+
+Exit status: 0 for the good answer, 1 for the bad one, 2 for a wrong call or a
+local failure.`,
+		Example: `  whichhop demo                  # see it work on a network built for the purpose
+  whichhop example.net           # trace a path
+  whichhop watch example.net     # keep tracing on a live screen`,
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")
+	})
+	for _, command := range commands {
+		root.AddCommand(command())
+	}
+	root.InitDefaultHelpCmd()
+	return root
+}
+
+// withCommand puts "trace" before a command line that names no command.
+func withCommand(root *cobra.Command, args []string) []string {
+	if len(args) == 0 {
+		return []string{"--help"}
+	}
+	first := args[0]
+	named := func(c *cobra.Command) bool { return c.Name() == first || c.HasAlias(first) }
+	if slices.ContainsFunc(root.Commands(), named) ||
+		slices.Contains([]string{"-h", "--help", "-v", "--version"}, first) ||
+		strings.HasPrefix(first, cobra.ShellCompRequestCmd) {
+		return args
+	}
+	return append([]string{"trace"}, args...)
+}

@@ -1,0 +1,61 @@
+package icmpext
+
+// Reason is what an ICMP error means, in either family.
+type Reason uint8
+
+// The reasons. NotAnError is every ICMP type that [Message] does not handle.
+const (
+	NotAnError Reason = iota
+	TimeExceeded
+	ReassemblyTimeout
+	NetworkUnreachable
+	HostUnreachable
+	ProtocolUnreachable
+	PortUnreachable
+	Prohibited
+	OtherUnreachable
+	TooBig
+	ParameterProblem
+)
+
+var unreachable4 = [...]Reason{
+	0: NetworkUnreachable, 1: HostUnreachable, 2: ProtocolUnreachable, 3: PortUnreachable, 4: TooBig,
+	5: OtherUnreachable, 6: NetworkUnreachable, 7: HostUnreachable, 8: NetworkUnreachable, 9: Prohibited,
+	10: Prohibited, 11: NetworkUnreachable, 12: HostUnreachable, 13: Prohibited,
+}
+
+var unreachable6 = [...]Reason{
+	0: NetworkUnreachable, 1: Prohibited, 2: HostUnreachable, 3: HostUnreachable, 4: PortUnreachable,
+	5: Prohibited, 6: Prohibited,
+}
+
+// TimeExceeded returns the family's ICMP type for Time Exceeded.
+func (f Family) TimeExceeded() uint8 { return f.pick(11, 3) }
+
+// Reason returns the meaning of an ICMP type and code of this family.
+func (f Family) Reason(typ, code uint8) Reason {
+	switch {
+	case typ == f.TimeExceeded() && code == 1:
+		return ReassemblyTimeout
+	case typ == f.TimeExceeded():
+		return TimeExceeded
+	case typ == f.pick(12, 4):
+		return ParameterProblem
+	case f == IPv6 && typ == 2:
+		return TooBig
+	case typ != f.pick(3, 1):
+		return NotAnError
+	case f == IPv4 && int(code) < len(unreachable4):
+		return unreachable4[code]
+	case f == IPv6 && int(code) < len(unreachable6):
+		return unreachable6[code]
+	}
+	return OtherUnreachable
+}
+
+func (r Reason) String() string {
+	return [...]string{
+		"not an error", "time exceeded", "reassembly time exceeded", "network unreachable", "host unreachable",
+		"protocol unreachable", "port unreachable", "prohibited", "unreachable", "packet too big", "parameter problem",
+	}[min(r, ParameterProblem)]
+}

@@ -1,0 +1,14 @@
+//go:build !linux
+
+package trace
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"runtime"
+)
+
+func openNetwork(netip.Addr, Options) (network, error) {
+	return nil, fmt.Errorf("tracing needs Linux and cannot work on %s: %w", runtime.GOOS, errors.ErrUnsupported)
+}

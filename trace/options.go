@@ -1,0 +1,102 @@
+package trace
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/whichhop/whichhop/icmpext"
+)
+
+// Protocol is a kind of probe.
+type Protocol string
+
+// The kinds of probe.
+const (
+	UDP  Protocol = "udp"  // needs no privilege
+	ICMP Protocol = "icmp" // Echo; needs a ping socket or CAP_NET_RAW
+	TCP  Protocol = "tcp"  // SYN; needs CAP_NET_RAW
+)
+
+const maxQueries = 10
+
+// Options adjusts a trace. The zero value of each field gives its default.
+type Options struct {
+	// Protocol defaults to UDP.
+	Protocol Protocol
+	// Port is the destination port of every probe: by default 33434 for UDP
+	// and 80 for TCP. ICMP ignores it.
+	Port uint16
+	// SourcePort is the source port, or the Echo identifier, of every probe.
+	// By default a free one is taken.
+	SourcePort uint16
+	// Source is the local address to send from.
+	Source netip.Addr
+	// Interface names the interface that probes leave by.
+	Interface string
+	// TrafficClass is the IPv4 type of service or the IPv6 traffic class.
+	TrafficClass uint8
+	// FirstTTL and MaxTTL bound the hops to probe: by default 1 and 30.
+	FirstTTL, MaxTTL int
+	// Queries is the number of probes for each hop: by default 3, at most 10.
+	Queries int
+	// Parallel is the most probes awaited at once: by default 16.
+	Parallel int
+	// Wait is the longest wait for a reply: by default 5 seconds.
+	Wait time.Duration
+	// Here and Near shorten the wait to that many round trips of the same hop,
+	// or else of a later one, but not below 250 ms. They default to 3 and 10.
+	// A negative value turns its rule off.
+	Here, Near float64
+	// Wire says how to read extensions. Set its Lenient field to read those of
+	// routers that get the length field wrong.
+	Wire icmpext.Options
+	// OnHop is called with each hop of the result, in order, as soon as it is
+	// complete. It runs on Run's goroutine, so it should not block.
+	OnHop func(Hop)
+}
+
+func (o Options) withDefaults() Options {
+	o.Protocol = cmp.Or(o.Protocol, UDP)
+	if o.Protocol == TCP {
+		o.Port = cmp.Or(o.Port, 80)
+	}
+	o.Port = cmp.Or(o.Port, 33434)
+	o.Source = o.Source.Unmap()
+	o.FirstTTL = cmp.Or(o.FirstTTL, 1)
+	o.MaxTTL = cmp.Or(o.MaxTTL, 30)
+	o.Queries = cmp.Or(o.Queries, 3)
+	o.Parallel = cmp.Or(o.Parallel, 16)
+	o.Wait = cmp.Or(o.Wait, 5*time.Second)
+	o.Here = cmp.Or(o.Here, 3)
+	o.Near = cmp.Or(o.Near, 10)
+	return o
+}
+
+func (o Options) validateFor(target netip.Addr) error {
+	switch {
+	case !target.IsValid():
+		return errors.New("no target address")
+	case target.WithZone("").IsUnspecified() || target.IsMulticast():
+		return fmt.Errorf("%s is not the address of one host", target)
+	case target.Is6() && target.IsLinkLocalUnicast() && target.Zone() == "" && o.Interface == "":
+		return fmt.Errorf("%s is link-local and needs a zone, as in %[1]s%%eth0", target)
+	case o.Source.IsValid() && o.Source.Is4() != target.Is4():
+		return fmt.Errorf("the source %s and the target %s are of different families", o.Source, target)
+	case o.Protocol != UDP && o.Protocol != ICMP && o.Protocol != TCP:
+		return fmt.Errorf("unknown protocol %q", o.Protocol)
+	case o.MaxTTL < 1 || o.MaxTTL > 255:
+		return errors.New("the maximum TTL must be from 1 to 255")
+	case o.FirstTTL < 1 || o.FirstTTL > o.MaxTTL:
+		return fmt.Errorf("the first TTL must be from 1 to the maximum, %d", o.MaxTTL)
+	case o.Queries < 1 || o.Queries > maxQueries:
+		return fmt.Errorf("the number of probes for each hop must be from 1 to %d", maxQueries)
+	case o.Parallel < 1:
+		return errors.New("the number of probes at once must be positive")
+	case o.Wait < 0:
+		return errors.New("the wait must be positive")
+	}
+	return o.Wire.Validate()
+}

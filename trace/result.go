@@ -1,0 +1,100 @@
+package trace
+
+import (
+	"net/netip"
+
+	"github.com/whichhop/whichhop/icmpext"
+)
+
+const schemaVersion = 1
+
+// Result is one trace. Its JSON form is the output of "whichhop trace".
+type Result struct {
+	// Schema is the version of the JSON form.
+	Schema   int      `json:"schema"`
+	Target   Target   `json:"target"`
+	Protocol Protocol `json:"protocol"`
+	// Reached is set when the target itself gave a final answer.
+	Reached bool `json:"reached"`
+	// ProbesSent includes repeated probes, and those past the last hop.
+	ProbesSent int `json:"probes_sent"`
+	// Discarded counts replies that a specification says to drop.
+	Discarded int   `json:"discarded,omitzero"`
+	Hops      []Hop `json:"hops"`
+}
+
+// Target is where a trace goes.
+type Target struct {
+	// Name is for the caller to fill in: [Run] looks up no names.
+	Name    string     `json:"name,omitzero"`
+	Address netip.Addr `json:"address"`
+}
+
+// Hop is what the probes of one TTL found. A silent hop has no responders.
+type Hop struct {
+	TTL int `json:"ttl"`
+	// Sent does not count a probe again when it had to be repeated.
+	Sent       int         `json:"sent"`
+	Responders []Responder `json:"responders"`
+}
+
+// Responder gathers the replies of one hop that agree in address, ICMP type
+// and code, node, interfaces and underlay node.
+type Responder struct {
+	Address netip.Addr `json:"address"`
+	// Name is for the caller to fill in from DNS: [Run] looks up no names.
+	Name string `json:"name,omitzero"`
+	// RTTMillis holds the round trip of each reply, in milliseconds.
+	RTTMillis []float64 `json:"rtt_ms"`
+	// ICMP is nil when the target answered in TCP or UDP.
+	ICMP       *ICMPHeader        `json:"icmp,omitzero"`
+	Extensions icmpext.Extensions `json:"extensions,omitzero"`
+	// Unreadable says why all or part of an extension could not be read.
+	Unreadable string `json:"unreadable,omitzero"`
+}
+
+// ICMPHeader is the kind of an ICMP reply, in the family of its sender.
+type ICMPHeader struct {
+	Type uint8 `json:"type"`
+	Code uint8 `json:"code"`
+	// MTU belongs to a "too big" error.
+	MTU uint32 `json:"mtu,omitzero"`
+}
+
+// Reason returns the meaning of the reply: [icmpext.NotAnError] for an Echo
+// Reply, or an answer in TCP or UDP.
+func (r Responder) Reason() icmpext.Reason {
+	if r.ICMP == nil {
+		return icmpext.NotAnError
+	}
+	return icmpext.FamilyOf(r.Address).Reason(r.ICMP.Type, r.ICMP.Code)
+}
+
+// Arrived reports whether the reply shows that a probe arrived at target. Time
+// Exceeded from the target's address does not, as a NAT can send that; nor does
+// Port Unreachable from another address, which is how firewalls reject.
+func (r Responder) Arrived(target netip.Addr) bool {
+	reason := r.Reason()
+	return sameHost(r.Address, target) && (reason == icmpext.NotAnError || reason == icmpext.PortUnreachable)
+}
+
+func sameHost(a, b netip.Addr) bool { return a.WithZone("") == b.WithZone("") }
+
+func (r Responder) agrees(s Responder) bool {
+	a, b := &r.Extensions, &s.Extensions
+	sameICMP := r.ICMP == s.ICMP || r.ICMP != nil && s.ICMP != nil && *r.ICMP == *s.ICMP
+	return r.Address == s.Address && sameICMP && a.Node == b.Node &&
+		a.Incoming == b.Incoming && a.IncomingSub == b.IncomingSub &&
+		a.Outgoing == b.Outgoing && a.OutgoingSub == b.OutgoingSub &&
+		a.NextHop == b.NextHop && a.Underlay.Node == b.Underlay.Node
+}
+
+func (h *Hop) add(r Responder) {
+	for i := range h.Responders {
+		if known := &h.Responders[i]; known.agrees(r) {
+			known.RTTMillis = append(known.RTTMillis, r.RTTMillis...)
+			return
+		}
+	}
+	h.Responders = append(h.Responders, r)
+}

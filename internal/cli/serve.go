@@ -1,0 +1,45 @@
+package cli
+
+import (
+	"fmt"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"github.com/whichhop/whichhop/internal/daemon"
+	"github.com/whichhop/whichhop/internal/policy"
+)
+
+func init() { register(newServeCommand) }
+
+func newServeCommand() *cobra.Command {
+	var file string
+	var check bool
+	cmd := &cobra.Command{
+		Use:   "serve --config FILE",
+		Short: "Make this Linux router name itself, its interfaces and its next hops",
+		Long: `Answer expiring packets with the objects that the configuration reveals to
+their source. Every other source gets the kernel's own reply, and so does
+everyone when the daemon is stopped, stalled or over its limits.
+
+SIGHUP reads the configuration again.`,
+		Example: `  whichhop serve --config whichhop.toml --check
+  sudo whichhop serve --config whichhop.toml`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !check {
+				return daemon.Run(cmd.Context(), file, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+			}
+			p, err := policy.Load(file)
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "the configuration is valid; rules: %d\n", len(p.Rules))
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&file, "config", "", "read the configuration from `FILE`")
+	cmd.Flags().BoolVar(&check, "check", false, "validate the configuration and exit")
+	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
+	return cmd
+}

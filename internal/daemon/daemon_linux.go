@@ -1,0 +1,175 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
+
+	"github.com/whichhop/whichhop/internal/intercept"
+	"github.com/whichhop/whichhop/internal/netstate"
+	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/responder"
+)
+
+var errPrivilege = errors.New("serve needs cap_net_admin and cap_net_raw: run it as root, or grant both")
+
+// batch is how many packets are answered between looks at everything else.
+const batch = 64
+
+// daemon is used by one goroutine, so nothing in it is locked. The heartbeat
+// comes from the loop that answers, and so stops whenever answering does.
+type daemon struct {
+	responder.Responder
+	file     string
+	logger   *slog.Logger
+	table    *intercept.Table
+	packets  *intercept.Log
+	changes  netstate.Watcher
+	sender   *sender
+	stale    bool // the state or the rules are out of date
+	warnings rate.Sometimes
+}
+
+// Run answers under the configuration in file until ctx ends. SIGHUP reads the
+// file again.
+func Run(ctx context.Context, file string, logger *slog.Logger) (err error) {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, unix.SIGHUP)
+	defer signal.Stop(hangups)
+
+	d := &daemon{file: file, logger: logger, warnings: rate.Sometimes{Interval: 5 * time.Second}}
+	if d.Policy, err = policy.Load(file); err != nil {
+		return err
+	}
+	if !mayAdminister() {
+		return errPrivilege
+	}
+	if d.sender, err = openSender(); err != nil {
+		return err
+	}
+	defer d.sender.Close()
+	routes, err := netstate.OpenRoutes()
+	if err != nil {
+		return err
+	}
+	defer routes.Close()
+	d.Routes = routes
+	if d.changes, err = netstate.Watch(); err != nil {
+		return err
+	}
+	defer d.changes.Close()
+	if d.table, err = intercept.OpenTable(); err != nil {
+		return err
+	}
+	defer d.table.Close()
+	if d.packets, err = intercept.OpenLog(d.Policy.LogGroup); err != nil {
+		return err
+	}
+	defer d.packets.Close()
+	if err := errors.Join(d.refresh(), d.table.Beat()); err != nil {
+		return err
+	}
+	logger.Info("ready", "rules", len(d.Policy.Rules), "exact_paths", d.table.Rewrites)
+	return d.loop(ctx, hangups)
+}
+
+func mayAdminister() bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) != 0
+}
+
+func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) error {
+	const signalDelay = 100 // milliseconds
+	waiting := []unix.PollFd{{Fd: int32(d.changes), Events: unix.POLLIN}, {Fd: int32(d.packets.FD), Events: unix.POLLIN}}
+	lastBeat := time.Now()
+	for ctx.Err() == nil {
+		if _, err := unix.Poll(waiting, signalDelay); errors.Is(err, unix.EINTR) {
+			continue
+		} else if err != nil {
+			return fmt.Errorf("waiting for packets: %w", err)
+		}
+		// Changes go first, so that no packet is answered from an older state.
+		if waiting[0].Revents != 0 || d.stale {
+			d.changes.Drain()
+			if err := d.refresh(); err != nil {
+				d.pause(err)
+			}
+		}
+		select {
+		case <-hangups:
+			d.reload()
+		default:
+		}
+		if err := d.answer(); err != nil {
+			d.pause(err)
+			lastBeat = time.Now()
+		}
+		if !d.stale && time.Since(lastBeat) >= intercept.BeatInterval {
+			lastBeat = time.Now()
+			d.warn("cannot renew the heartbeat", d.table.Beat())
+		}
+	}
+	// Answer what was taken already, so that stopping loses no probe.
+	return errors.Join(d.table.Pause(), d.answer())
+}
+
+func (d *daemon) refresh() error {
+	state, err := netstate.Read()
+	if err == nil {
+		d.State = state
+		err = d.table.Install(d.Policy, state)
+	}
+	d.stale = err != nil
+	return err
+}
+
+func (d *daemon) reload() {
+	p, err := policy.Load(d.file)
+	if err == nil && p.LogGroup != d.Policy.LogGroup {
+		err = errors.New("a change of [intercept] log_group needs a restart")
+	}
+	if err == nil {
+		err = d.table.Install(p, d.State)
+	}
+	if err != nil {
+		d.logger.Error("reload failed; the old configuration stays in force", "error", err)
+		return
+	}
+	d.Policy = p
+	d.logger.Info("reloaded", "rules", len(p.Rules))
+}
+
+func (d *daemon) answer() error {
+	var packet responder.Expired
+	for range batch {
+		if more, err := d.packets.Next(&packet); !more {
+			return err
+		}
+		reply, err := d.Answer(&packet)
+		if err == nil {
+			err = d.sender.send(reply)
+		}
+		if !errors.Is(err, responder.ErrNoReply) {
+			d.warn("cannot reply", err)
+		}
+	}
+	return nil
+}
+
+func (d *daemon) pause(cause error) {
+	d.warn("leaving packets to the kernel for now", errors.Join(cause, d.table.Pause()))
+}
+
+func (d *daemon) warn(message string, err error) {
+	if err != nil {
+		d.warnings.Do(func() { d.logger.Warn(message, "error", err) })
+	}
+}

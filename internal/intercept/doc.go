@@ -1,0 +1,7 @@
+// Package intercept keeps the nftables rules that take expiring packets from
+// the kernel, and reads the packets that they hand over.
+//
+// The rules fail open in three ways. Their table belongs to a socket, and goes
+// when the process does. They need a heartbeat that expires unless the packet
+// loop renews it. And they leave all that is over the rate limits to the kernel.
+package intercept

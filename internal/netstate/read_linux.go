@@ -1,0 +1,92 @@
+package netstate
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+	"os"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/whichhop/whichhop/internal/nlattr"
+)
+
+// Read returns the present state. A dump that a change interrupts is used as
+// it is: the [Watcher] reports that change, and the state is read again.
+func Read() (*State, error) {
+	links, err1 := netlink.LinkList()
+	addresses, err2 := netlink.AddrList(nil, netlink.FAMILY_ALL)
+	rules, err3 := netlink.RuleList(netlink.FAMILY_ALL)
+	for _, err := range []error{err1, err2, err3} {
+		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return nil, fmt.Errorf("reading links, addresses and rules: %w", err)
+		}
+	}
+	s := &State{Links: make(map[uint32]*Link, len(links))}
+	s.Hostname, _ = os.Hostname() // without one, the node object has no name
+	forwards6 := sysctl("ipv6/conf/all/forwarding") != "0"
+	for _, l := range links {
+		a := l.Attrs()
+		s.Links[uint32(a.Index)] = &Link{
+			Index: uint32(a.Index), MTU: uint32(a.MTU), Name: a.Name, MAC: a.HardwareAddr,
+			Bridge:    l.Type() == "bridge",
+			InVRF:     l.Type() == "vrf" || a.Slave != nil && a.Slave.SlaveType() == "vrf",
+			Forwards4: sysctl("ipv4/conf/"+a.Name+"/forwarding") != "0", Forwards6: forwards6,
+		}
+	}
+	for _, a := range addresses {
+		address, _ := netip.AddrFromSlice(a.IP)
+		if l := s.Links[uint32(a.LinkIndex)]; l != nil && a.Flags&unix.IFA_F_TENTATIVE == 0 {
+			l.Addresses = append(l.Addresses, address.Unmap())
+		}
+	}
+	for _, r := range rules {
+		if r.Mask != nil {
+			s.RuleMarks |= *r.Mask
+		} else if r.Mark != 0 {
+			s.RuleMarks = math.MaxUint32
+		}
+	}
+	return s, nil
+}
+
+// sysctl returns a network setting, or "0" where the kernel has no such thing.
+func sysctl(name string) string {
+	b, err := os.ReadFile("/proc/sys/net/" + name)
+	if err != nil {
+		return "0"
+	}
+	return strings.TrimSpace(string(b))
+}
+
+// Watcher is a descriptor that becomes readable when the state has changed.
+type Watcher int
+
+// Watch starts watching. Call it before the first [Read], so as to miss nothing.
+func Watch() (Watcher, error) {
+	var groups uint32
+	for _, g := range []int{
+		unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_RULE,
+		unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF,
+	} {
+		groups |= 1 << (g - 1)
+	}
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	if err == nil {
+		err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
+	}
+	if err != nil {
+		return 0, fmt.Errorf("watching for changes of links: %w", err)
+	}
+	return Watcher(fd), nil
+}
+
+// Drain discards the notices so far. What they say does not matter, nor that
+// some overflowed, because the whole state is read again.
+func (w Watcher) Drain() { nlattr.Drain(int(w)) }
+
+// Close stops watching.
+func (w Watcher) Close() error { return unix.Close(int(w)) }

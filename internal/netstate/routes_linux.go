@@ -1,0 +1,182 @@
+package netstate
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/whichhop/whichhop/internal/nlattr"
+)
+
+var native = binary.NativeEndian
+
+// Routes asks the kernel about routes. A result is valid until the next call.
+type Routes struct {
+	fd             int
+	request, reply []byte
+	route          Route
+	// Changes of these settings are not announced, so they are read on each use.
+	hashPolicy, inboundSource setting
+}
+
+type setting int
+
+func openSetting(name string) setting {
+	fd, _ := unix.Open("/proc/sys/net/ipv4/"+name, unix.O_RDONLY|unix.O_CLOEXEC, 0) // -1 reads as unknown
+	return setting(fd)
+}
+
+// digit returns the setting's first character, or 0 if it is unknown.
+func (s setting) digit() byte {
+	var b [1]byte
+	_, _ = unix.Pread(int(s), b[:], 0)
+	return b[0]
+}
+
+// OpenRoutes opens the socket for look-ups.
+func OpenRoutes() (*Routes, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("opening a socket for route look-ups: %w", err)
+	}
+	return &Routes{
+		fd: fd, reply: make([]byte, 64<<10),
+		hashPolicy: openSetting("fib_multipath_hash_policy"), inboundSource: openSetting("icmp_errors_use_inbound_ifaddr"),
+	}, nil
+}
+
+// Close releases the descriptors.
+func (r *Routes) Close() error {
+	return errors.Join(unix.Close(r.fd), unix.Close(int(r.hashPolicy)), unix.Close(int(r.inboundSource)))
+}
+
+// InboundSource reports whether the kernel sends ICMPv4 errors from the
+// address of the interface that the packet arrived on.
+func (r *Routes) InboundSource() bool { return r.inboundSource.digit() == '1' }
+
+// Match returns the route for a packet, with all its paths.
+func (r *Routes) Match(q *Query) (*Route, error) { return r.get(q, unix.RTM_F_FIB_MATCH) }
+
+// Choose returns the path that a packet takes on an equal-cost route. It
+// reports false unless a look-up hashes as forwarding does, which holds only
+// for IPv4 under hash policy 0 and, for the fields that it can pass, 3.
+func (r *Routes) Choose(q *Query) (Path, bool) {
+	policy := r.hashPolicy.digit()
+	if exact := policy == '0' || policy == '3' && q.hasPorts(); !exact || !q.Packet.Source.Is4() {
+		return Path{}, false
+	}
+	route, err := r.get(q, 0)
+	if err != nil || len(route.Paths) != 1 {
+		return Path{}, false
+	}
+	return route.Paths[0], true
+}
+
+func (q *Query) hasPorts() bool {
+	p := &q.Packet
+	return (p.Protocol == unix.IPPROTO_UDP || p.Protocol == unix.IPPROTO_TCP) && len(p.Payload) >= 4
+}
+
+func appendAddress(b []byte, kind uint16, a netip.Addr) []byte {
+	full := a.As16()
+	return nlattr.Append(b, kind, full[16-a.BitLen()/8:]...)
+}
+
+func (q *Query) marshal(b []byte, flags uint32) []byte {
+	p := &q.Packet
+	family, icmp := byte(unix.AF_INET6), byte(unix.IPPROTO_ICMPV6)
+	if p.Destination.Is4() {
+		family, icmp = unix.AF_INET, unix.IPPROTO_ICMP
+	}
+	b = nlattr.Begin(b, unix.RTM_GETROUTE, unix.NLM_F_REQUEST)
+	b = append(b, family, byte(p.Destination.BitLen()), byte(p.Source.BitLen()), p.TrafficClass&^3, 0, 0, 0, 0)
+	b = appendAddress(native.AppendUint32(b, flags), unix.RTA_DST, p.Destination)
+	if q.Arrival != 0 {
+		b = nlattr.AppendUint32(appendAddress(b, unix.RTA_SRC, p.Source), unix.RTA_IIF, q.Arrival)
+	}
+	if q.hasPorts() || p.Protocol == icmp {
+		b = nlattr.Append(b, unix.RTA_IP_PROTO, p.Protocol)
+	}
+	if q.hasPorts() {
+		b = nlattr.Append(nlattr.Append(b, unix.RTA_SPORT, p.Payload[:2]...), unix.RTA_DPORT, p.Payload[2:4]...)
+	}
+	return nlattr.End(nlattr.AppendUint32(b, unix.RTA_MARK, q.Mark))
+}
+
+// get needs no sequence numbers: the kernel has answered when the write returns.
+func (r *Routes) get(q *Query, flags uint32) (*Route, error) {
+	r.request = q.marshal(r.request, flags)
+	if _, err := unix.Write(r.fd, r.request); err != nil {
+		return nil, err
+	}
+	n, err := unix.Read(r.fd, r.reply)
+	if err != nil {
+		return nil, err
+	}
+	kind, body, _ := nlattr.NextMessage(r.reply[:n])
+	if kind == unix.NLMSG_ERROR && len(body) >= 4 {
+		return nil, lookupError(unix.Errno(-int32(native.Uint32(body))))
+	}
+	if kind != unix.RTM_NEWROUTE || len(body) < unix.SizeofRtMsg {
+		return nil, unix.EBADMSG
+	}
+	if body[7] != unix.RTN_UNICAST {
+		return nil, ErrDropped
+	}
+	r.route = Route{Paths: r.route.Paths[:0]}
+	r.route.addPath(Path{}, body[unix.SizeofRtMsg:])
+	return &r.route, nil
+}
+
+func lookupError(errno unix.Errno) error {
+	switch errno {
+	case unix.ENETUNREACH:
+		return ErrNoRoute
+	case unix.EHOSTUNREACH:
+		return ErrUnreachable
+	case unix.EACCES:
+		return ErrProhibited
+	case unix.EINVAL, unix.EXDEV: // a blackhole, a martian, or the reverse path filter
+		return ErrDropped
+	}
+	return errno
+}
+
+// addPath reads the attributes of a route, or of one of its next hops.
+func (r *Route) addPath(p Path, b []byte) {
+	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
+		switch {
+		case kind == unix.RTA_OIF && len(v) == 4:
+			p.Link = native.Uint32(v)
+		case kind == unix.RTA_GATEWAY:
+			p.Gateway, _ = netip.AddrFromSlice(v)
+		case kind == unix.RTA_VIA && len(v) > 2:
+			p.Gateway, _ = netip.AddrFromSlice(v[2:])
+		case kind == unix.RTA_PREFSRC:
+			r.Source, _ = netip.AddrFromSlice(v)
+		case kind == unix.RTA_ENCAP:
+			p.Encapsulated = true
+		case kind == unix.RTA_MULTIPATH:
+			r.addPaths(v)
+		}
+	}
+	if p.Link != 0 {
+		r.Paths = append(r.Paths, p)
+	}
+}
+
+func (r *Route) addPaths(b []byte) {
+	for len(b) >= unix.SizeofRtNexthop {
+		n := int(native.Uint16(b))
+		if n < unix.SizeofRtNexthop || n > len(b) {
+			return
+		}
+		if b[2]&unix.RTNH_F_DEAD == 0 {
+			r.addPath(Path{Link: native.Uint32(b[4:])}, b[unix.SizeofRtNexthop:n])
+		}
+		b = b[n:]
+	}
+}

@@ -1,0 +1,65 @@
+package responder
+
+import (
+	"math/bits"
+	"net/netip"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/netstate"
+)
+
+// nearest returns the global address of peer's family that has the most
+// leading bits in common with it. A link with none is unnumbered.
+func nearest(addresses []netip.Addr, peer netip.Addr) (best netip.Addr) {
+	longest := -1
+	for _, a := range addresses {
+		if n := commonBits(a, peer); a.IsGlobalUnicast() && a.Is4() == peer.Is4() && n > longest {
+			best, longest = a, n
+		}
+	}
+	return best
+}
+
+func commonBits(a, b netip.Addr) int {
+	x, y := a.As16(), b.As16()
+	for i := range x {
+		if x[i] != y[i] {
+			return i*8 + bits.LeadingZeros8(x[i]^y[i])
+		}
+	}
+	return 128
+}
+
+// nodeAddress is the same for every source of a family, since it identifies
+// the router. One of the other family is better than none.
+func (r *Responder) nodeAddress(source netip.Addr) (found netip.Addr) {
+	addresses := r.Policy.NodeAddresses
+	if lo := r.State.Links[netstate.Loopback]; lo != nil && len(addresses) == 0 {
+		addresses = lo.Addresses
+	}
+	for _, a := range addresses {
+		if a.IsGlobalUnicast() && a.Is4() == source.Is4() {
+			return a
+		}
+		if a.IsGlobalUnicast() && !found.IsValid() {
+			found = a
+		}
+	}
+	return found
+}
+
+// source returns the address that the kernel would send its own error from,
+// where that is not what a raw socket gets by default. For IPv6 it is an
+// address of the arrival interface, unless the route back prefers another.
+func (r *Responder) source(arrival *netstate.Link, sender netip.Addr) netip.Addr {
+	if arrival == nil || sender.Is4() && !r.Routes.InboundSource() {
+		return netip.Addr{}
+	}
+	if sender.Is6() {
+		r.query = netstate.Query{Packet: icmpext.Packet{Destination: sender}}
+		if back, err := r.Routes.Match(&r.query); err != nil || back.Source.IsValid() {
+			return netip.Addr{}
+		}
+	}
+	return nearest(arrival.Addresses, sender)
+}

@@ -1,0 +1,36 @@
+package responder
+
+import (
+	"encoding/binary"
+	"math"
+	"math/bits"
+	"net/netip"
+)
+
+// HopSeed is the seed of [Expired.HopHash].
+const HopSeed = 1
+
+// hopHash is what nftables computes for "jhash rt nexthop mod 0xffffffff":
+// Bob Jenkins's lookup3 hash, scaled to the modulus.
+func hopHash(hop netip.Addr) uint32 {
+	full, size := hop.As16(), uint32(hop.BitLen()/8)
+	word := func(i int) uint32 { return binary.NativeEndian.Uint32(full[4*i:]) }
+	start := 0xDEADBEEF + size + HopSeed
+	v := [3]uint32{start, start, start}
+	if hop.Is6() {
+		for i := range v {
+			v[i] += word(i)
+		}
+		for i, turn := range [...]int{4, 6, 8, 16, 19, 4} {
+			x, y, z := &v[i%3], &v[(i+1)%3], &v[(i+2)%3]
+			*x = (*x - *z) ^ bits.RotateLeft32(*z, turn)
+			*z += *y
+		}
+	}
+	v[0] += word(3)
+	for i, turn := range [...]int{14, 11, 25, 16, 4, 14, 24} {
+		x, y := &v[(i+2)%3], v[(i+1)%3]
+		*x = (*x ^ y) - bits.RotateLeft32(y, turn)
+	}
+	return uint32(uint64(v[2]) * math.MaxUint32 >> 32)
+}

@@ -1,0 +1,188 @@
+// Package responder makes the reply to an expired packet from the router's
+// state and the policy. It does no I/O of its own.
+package responder
+
+import (
+	"cmp"
+	"errors"
+	"net/netip"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/netstate"
+	"github.com/whichhop/whichhop/internal/policy"
+)
+
+// Expired is a packet whose TTL ran out at this router.
+type Expired struct {
+	// Bytes is the packet, with a TTL of 1.
+	Bytes         []byte
+	Arrival, Mark uint32
+	// Departure is the interface that the kernel routed the packet to, or zero
+	// if the packet was taken before routing.
+	Departure uint32
+	// HopHash is the kernel's hash of the next hop, where HasHopHash is set.
+	HopHash    uint32
+	HasHopHash bool
+}
+
+// Reply is an ICMP message to send. Without a source, the kernel picks one.
+type Reply struct {
+	Message             []byte
+	Source, Destination netip.Addr
+}
+
+// Routes is the routing table. See [netstate.Routes].
+type Routes interface {
+	Match(*netstate.Query) (*netstate.Route, error)
+	Choose(*netstate.Query) (netstate.Path, bool)
+	InboundSource() bool
+}
+
+// ErrNoReply is a packet that no error may be sent about.
+var ErrNoReply = errors.New("the packet must not be answered")
+
+// Responder answers one packet at a time.
+type Responder struct {
+	Policy *policy.Policy
+	State  *netstate.State
+	Routes Routes
+
+	query   netstate.Query
+	message icmpext.Message
+	buffer  []byte
+}
+
+// Answer returns the reply, which is valid until the next call.
+func (r *Responder) Answer(e *Expired) (Reply, error) {
+	p, ok := icmpext.ParsePacket(e.Bytes)
+	if !ok || !answerable(&p) {
+		return Reply{}, ErrNoReply
+	}
+	family := icmpext.FamilyOf(p.Source)
+	m := &r.message
+	*m = icmpext.Message{Family: family, Type: family.TimeExceeded(), Quote: e.Bytes}
+
+	r.query = netstate.Query{Packet: p, Arrival: e.Arrival, Mark: e.Mark}
+	route, err := r.Routes.Match(&r.query)
+	if e.Departure == 0 && errors.Is(err, netstate.ErrDropped) {
+		return Reply{}, ErrNoReply
+	}
+	arrival := r.State.Links[e.Arrival]
+	if refused := e.Departure == 0 && refuse(m, err); !refused && arrival != nil {
+		if rule := r.Policy.Match(p.Source, arrival.Name); rule != nil {
+			r.reveal(rule, arrival, r.wayOut(e, route))
+		}
+	}
+	if r.buffer, err = m.Append(r.buffer[:0], r.Policy.Wire); err != nil {
+		return Reply{}, err
+	}
+	return Reply{Message: r.buffer, Source: r.source(arrival, p.Source), Destination: p.Source}, nil
+}
+
+// answerable applies the kernel's own rules on when to send no error.
+func answerable(p *icmpext.Packet) bool {
+	family := icmpext.FamilyOf(p.Source)
+	if p.LaterFragment || !p.Source.IsGlobalUnicast() || !p.Destination.IsGlobalUnicast() {
+		return false
+	}
+	if p.Protocol != family.ICMP() {
+		return true
+	}
+	return len(p.Payload) > 0 && (family == icmpext.IPv4 && p.Payload[0] == 8 || family == icmpext.IPv6 && p.Payload[0] >= 128)
+}
+
+// refuse turns m into the kernel's error for a packet that has no route, which
+// goes before the one about its TTL.
+func refuse(m *icmpext.Message, err error) bool {
+	var v4, v6 uint8
+	switch {
+	case errors.Is(err, netstate.ErrNoRoute):
+	case errors.Is(err, netstate.ErrUnreachable):
+		v4 = 1
+	case errors.Is(err, netstate.ErrProhibited):
+		v4, v6 = 13, 1
+	default:
+		return false
+	}
+	if m.Type, m.Code = 3, v4; m.Family == icmpext.IPv6 {
+		m.Type, m.Code = 1, v6
+	}
+	return true
+}
+
+func (r *Responder) reveal(rule *policy.Rule, arrival *netstate.Link, out way) {
+	x, source := &r.message.Extensions, r.query.Packet.Source
+	if rule.Reveal&policy.Node != 0 {
+		name := icmpext.NameOf(cmp.Or(r.Policy.NodeName, r.State.Hostname))
+		node := conceal(icmpext.Interface{Name: name, Address: r.nodeAddress(source)}, rule.Fields)
+		x.Node = icmpext.Node{Name: node.Name, Address: node.Address}
+	}
+	if rule.Reveal&policy.Incoming != 0 {
+		x.Incoming = conceal(describe(arrival, source), rule.Fields)
+	}
+	if link := r.State.Links[out.link]; link != nil && rule.Reveal&policy.Outgoing != 0 {
+		x.Outgoing = conceal(describe(link, cmp.Or(out.nextHop, r.query.Packet.Destination)), rule.Fields)
+	}
+	if rule.Reveal&policy.NextHop != 0 {
+		x.NextHop = conceal(icmpext.Interface{Address: out.nextHop}, rule.Fields)
+	}
+}
+
+func describe(l *netstate.Link, peer netip.Addr) icmpext.Interface {
+	return icmpext.Interface{Index: l.Index, Address: nearest(l.Addresses, peer), Name: icmpext.NameOf(l.Name), MTU: l.MTU}
+}
+
+func conceal(i icmpext.Interface, fields policy.Fields) (shown icmpext.Interface) {
+	if fields&policy.Index != 0 {
+		shown.Index = i.Index
+	}
+	if fields&policy.Address != 0 {
+		shown.Address = i.Address
+	}
+	if fields&policy.Name != 0 {
+		shown.Name = i.Name
+	}
+	if fields&policy.MTU != 0 {
+		shown.MTU = i.MTU
+	}
+	return shown
+}
+
+// way is as much as is certain of where a packet would have gone.
+type way struct {
+	link    uint32
+	nextHop netip.Addr
+}
+
+func (r *Responder) wayOut(e *Expired, route *netstate.Route) way {
+	out := way{link: e.Departure}
+	if route == nil {
+		return out
+	}
+	destination := r.query.Packet.Destination
+	var path netstate.Path
+	candidates := 0
+	for _, p := range route.Paths {
+		if e.Departure == 0 || p.Link == e.Departure && e.mayHaveTaken(cmp.Or(p.Gateway, destination), destination) {
+			path = p
+			candidates++
+		}
+	}
+	certain := candidates == 1
+	if candidates > 1 && e.Departure == 0 {
+		path, certain = r.Routes.Choose(&r.query)
+	}
+	if !certain || path.Encapsulated {
+		return out
+	}
+	out.link = path.Link
+	// Class 2 can name only a next hop of the packet's own family.
+	if hop := cmp.Or(path.Gateway, destination); hop.Is4() == destination.Is4() {
+		out.nextHop = hop
+	}
+	return out
+}
+
+func (e *Expired) mayHaveTaken(hop, destination netip.Addr) bool {
+	return !e.HasHopHash || hop.Is4() != destination.Is4() || hopHash(hop) == e.HopHash
+}

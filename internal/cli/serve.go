@@ -22,7 +22,7 @@ func newServeCommand() *cobra.Command {
 their source. Every other source gets the kernel's own reply, and so does
 everyone when the daemon is stopped, stalled or over its limits.
 
-SIGHUP reads the configuration again.`,
+SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 		Example: `  whichhop serve --config whichhop.toml --check
   sudo whichhop serve --config whichhop.toml`,
 		Args: cobra.NoArgs,

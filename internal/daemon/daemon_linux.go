@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"os/signal"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,34 +29,39 @@ const batch = 64
 // comes from the loop that answers, and so stops whenever answering does.
 type daemon struct {
 	responder.Responder
-	file     string
-	logger   *slog.Logger
-	table    *intercept.Table
-	packets  *intercept.Log
-	changes  netstate.Watcher
-	sender   *sender
-	stale    bool // the state or the rules are out of date
-	warnings rate.Sometimes
+	file                 string
+	logger               *slog.Logger
+	table                *intercept.Table
+	packets              *intercept.Log
+	changes              netstate.Watcher
+	errorsOut, probesOut *sender
+	counters             map[string]uint64
+	stale                bool // the state or the rules are out of date
+	warnings             rate.Sometimes
 }
 
 // Run answers under the configuration in file until ctx ends. SIGHUP reads the
-// file again.
+// file again, and SIGUSR1 logs the counters.
 func Run(ctx context.Context, file string, logger *slog.Logger) (err error) {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, unix.SIGHUP)
-	defer signal.Stop(hangups)
+	signals := make(chan os.Signal, 4)
+	signal.Notify(signals, unix.SIGHUP, unix.SIGUSR1)
+	defer signal.Stop(signals)
 
-	d := &daemon{file: file, logger: logger, warnings: rate.Sometimes{Interval: 5 * time.Second}}
+	d := &daemon{file: file, logger: logger, counters: map[string]uint64{}, warnings: rate.Sometimes{Interval: 5 * time.Second}}
 	if d.Policy, err = policy.Load(file); err != nil {
 		return err
 	}
 	if !mayAdminister() {
 		return errPrivilege
 	}
-	if d.sender, err = openSender(); err != nil {
+	if d.errorsOut, err = openSender(false); err != nil {
 		return err
 	}
-	defer d.sender.Close()
+	defer d.errorsOut.Close()
+	if d.probesOut, err = openSender(true); err != nil {
+		return err
+	}
+	defer d.probesOut.Close()
 	routes, err := netstate.OpenRoutes()
 	if err != nil {
 		return err
@@ -76,8 +83,10 @@ func Run(ctx context.Context, file string, logger *slog.Logger) (err error) {
 	if err := errors.Join(d.refresh(), d.table.Beat()); err != nil {
 		return err
 	}
+	d.warnOfKernelProbe()
+	defer d.logCounters()
 	logger.Info("ready", "rules", len(d.Policy.Rules), "exact_paths", d.table.Rewrites)
-	return d.loop(ctx, hangups)
+	return d.loop(ctx, signals)
 }
 
 func mayAdminister() bool {
@@ -86,7 +95,7 @@ func mayAdminister() bool {
 	return err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) != 0
 }
 
-func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) error {
+func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 	const signalDelay = 100 // milliseconds
 	waiting := []unix.PollFd{{Fd: int32(d.changes), Events: unix.POLLIN}, {Fd: int32(d.packets.FD), Events: unix.POLLIN}}
 	lastBeat := time.Now()
@@ -104,8 +113,12 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) error {
 			}
 		}
 		select {
-		case <-hangups:
-			d.reload()
+		case s := <-signals:
+			if s == unix.SIGHUP {
+				d.reload()
+			} else {
+				d.logCounters()
+			}
 		default:
 		}
 		if err := d.answer(); err != nil {
@@ -144,24 +157,56 @@ func (d *daemon) reload() {
 		return
 	}
 	d.Policy = p
+	d.warnOfKernelProbe()
 	d.logger.Info("reloaded", "rules", len(p.Rules))
 }
 
 func (d *daemon) answer() error {
-	var packet responder.Expired
+	var packet responder.Taken
 	for range batch {
 		if more, err := d.packets.Next(&packet); !more {
 			return err
 		}
-		reply, err := d.Answer(&packet)
-		if err == nil {
-			err = d.sender.send(reply)
-		}
-		if !errors.Is(err, responder.ErrNoReply) {
-			d.warn("cannot reply", err)
-		}
+		d.reply(&packet)
 	}
 	return nil
+}
+
+func (d *daemon) reply(packet *responder.Taken) {
+	out, received, answered, failed := d.errorsOut, "expired_received", "expired_answered", "expired_failed"
+	if packet.Probe {
+		out, received, answered, failed = d.probesOut, "probe_received", "probe_answered", "probe_failed"
+	}
+	d.counters[received]++
+	reply, err := d.Answer(packet)
+	if err == nil {
+		err = out.send(reply)
+	}
+	if err == nil {
+		d.counters[answered]++
+	} else if reason, ok := errors.AsType[responder.Refusal](err); ok {
+		d.counters[string(reason)]++
+	} else {
+		d.counters[failed]++
+		d.warn("cannot reply", err)
+	}
+}
+
+func (d *daemon) logCounters() {
+	if n, err := d.table.UnansweredProbes(); err == nil && n > 0 {
+		d.counters["probe_limited"] = n
+	}
+	var counts []slog.Attr
+	for _, name := range slices.Sorted(maps.Keys(d.counters)) {
+		counts = append(counts, slog.Uint64(name, d.counters[name]))
+	}
+	d.logger.LogAttrs(context.Background(), slog.LevelInfo, "counters", counts...)
+}
+
+func (d *daemon) warnOfKernelProbe() {
+	if d.Policy.Probe.Enabled && netstate.KernelAnswersProbe() {
+		d.logger.Warn("the kernel's PROBE responder is on, and would answer anyone if this process were killed: set net.ipv4.icmp_echo_enable_probe=0")
+	}
 }
 
 func (d *daemon) pause(cause error) {

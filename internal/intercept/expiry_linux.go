@@ -12,10 +12,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/token"
 )
 
 // Log prefixes, which tell the reader how a packet was taken.
 const (
+	probeRequest  = "probe"
 	beforeRouting = "expired"
 	routed        = "routed"
 	routedWithHop = "routed, next hop in mark"
@@ -30,37 +32,41 @@ const (
 	maxSources = 65536
 )
 
-// add writes the rules for expiring packets. docs/architecture.md walks
+// addExpiry writes the rules for expiring packets. docs/architecture.md walks
 // through them.
-func (r *ruleset) add() {
+func (r *ruleset) addExpiry() {
 	if !slices.ContainsFunc(r.policy.Rules, func(rule policy.Rule) bool { return !rule.Silent() }) {
 		return
 	}
 	e := expiry{ruleset: r}
 	e.early = r.hook("early", nftables.ChainHookPrerouting, beforeNAT)
 	e.late = r.hook("late", nftables.ChainHookPrerouting, last)
-	e.limit = r.chain("limit")
 	// An "ip rule" that looked at our bits could send the packet another way.
 	if r.Rewrites && r.ruleMarks&r.policy.MarkMask == 0 {
 		e.input = r.hook("input", nftables.ChainHookInput, first)
 		e.forward = r.hook("forward", nftables.ChainHookForward, first)
 		e.output = r.hook("output", nftables.ChainHookOutput, first)
 	}
-	r.rule(e.limit, part{perSecond(r.policy.ErrorsPerSecond), &expr.Verdict{Kind: expr.VerdictReturn}})
-	r.rule(e.limit, accept)
-	for _, f := range families {
-		e.addFamily(f)
+	var screens []*nftables.Chain
+	limits := r.limit("errors", r.policy.ErrorsPerSecond, accept, func(f family) *nftables.Chain {
+		screen, take := e.addFamily(f)
+		screens = append(screens, screen)
+		return take
+	})
+	for _, screen := range screens {
+		r.rule(screen, goTo(limits))
 	}
 }
 
 type expiry struct {
 	*ruleset
-	early, late, limit *nftables.Chain
+	early, late *nftables.Chain
 	// These are nil where packets cannot be let through routing.
 	input, forward, output *nftables.Chain
 }
 
-func (e *expiry) addFamily(f family) {
+// addFamily returns the chains that go before and after the rate limits.
+func (e *expiry) addFamily(f family) (screen, take *nftables.Chain) {
 	pairs := e.set(&nftables.Set{
 		Name: "pairs" + f.name, KeyType: nftables.MustConcatSetType(f.addressType, f.addressType),
 		Dynamic: true, HasTimeout: true, Timeout: time.Second, Size: maxSources,
@@ -68,35 +74,20 @@ func (e *expiry) addFamily(f family) {
 	// The addresses of a packet that the policy wants are noted before NAT. If
 	// they are still found after it they were not translated, and the quote
 	// will be one that the sender recognises.
-	note := e.chain("note" + f.name)
+	rules, note := e.chain("policy"+f.name), e.chain("note"+f.name)
+	e.rule(e.early, f.expiring(), goTo(rules))
+	e.applyPolicy(rules, note, f)
 	e.rule(note, f.addresses(), update(pairs))
-	screen := e.chain("policy" + f.name)
-	e.rule(e.early, f.expiring(), goTo(screen))
-	take := e.chain("take" + f.name)
-	e.rule(e.late, f.expiring(), in(meta(expr.MetaKeyNFPROTO), e.heartbeat), f.addresses(), part{lookup(pairs)}, goTo(take))
-	e.leaveAlone(take, f)
-	e.applyPolicy(screen, note, f)
 
-	sources := e.set(&nftables.Set{
-		Name: "sources" + f.name, KeyType: f.addressType, Dynamic: true, HasTimeout: true, Timeout: 2 * time.Second, Size: maxSources,
-	}, nil)
-	within := e.chain("within" + f.name)
-	e.rule(take, part{header(f.source, f.addressLen)}, update(sources, perSecond(e.policy.PerSourcePerSecond)), goTo(within))
-	e.rule(within, part{&expr.Verdict{Kind: expr.VerdictJump, Chain: e.limit.Name}})
+	screen, take = e.chain("screen"+f.name), e.chain("take"+f.name)
+	e.rule(e.late, f.expiring(), in(meta(expr.MetaKeyNFPROTO), e.heartbeat), f.addresses(), part{lookup(pairs)}, goTo(screen))
+	e.leaveAlone(screen, f)
 	if e.forward != nil {
-		e.letRoute(within, pairs, f)
+		e.letRoute(take, pairs, f)
 	}
 	hasRoute := &expr.Fib{Register: 1, FlagDADDR: true, FlagMARK: true, ResultOIF: true}
-	e.rule(within, isNot(hasRoute, u32(0)...), e.handOver(beforeRouting))
-}
-
-func update(s *nftables.Set, with ...expr.Any) part {
-	return part{&expr.Dynset{SrcRegKey: 1, SetName: s.Name, SetID: s.ID, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: with}}
-}
-
-func (e *expiry) handOver(prefix string) part {
-	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX
-	return part{&expr.Log{Key: keys, Group: e.policy.LogGroup, Data: []byte(prefix)}, &expr.Verdict{Kind: expr.VerdictDrop}}
+	e.rule(take, isNot(hasRoute, u32(0)...), e.handOver(beforeRouting))
+	return screen, take
 }
 
 // leaveAlone passes all that the kernel would not answer with Time Exceeded,
@@ -146,7 +137,10 @@ func (e *expiry) applyPolicy(c, take *nftables.Chain, f family) {
 		if rule.Interfaces != nil {
 			match = append(match, in(meta(expr.MetaKeyIIF), e.linkSet(fmt.Sprintf("rule%d_links%s", i+1, f.name), e.covered[i]))...)
 		}
-		if rule.Silent() {
+		if rule.Key != nil { // only the daemon can check the rest of the token
+			match = slices.Concat(match, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), is(transport(8, 1), token.Version))
+		}
+		if rule.Silent() && rule.Key == nil {
 			e.rule(c, match, accept)
 		} else {
 			e.rule(c, match, goTo(take))
@@ -173,11 +167,10 @@ func (e *expiry) letRoute(c *nftables.Chain, pairs *nftables.Set, f family) {
 	e.rule(e.forward, taken, setMark(ours, 0), e.handOver(routed))
 
 	// Policy routing may deliver the packet here after all.
-	this := is(meta(expr.MetaKeyNFPROTO), f.nfproto)
-	e.rule(e.input, markIs(ours, ours), this, is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
+	e.rule(e.input, markIs(ours, ours), f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
 
 	// An expired packet earns no redirect. In both families a redirect has the
 	// packet's destination at byte 24.
 	about := part{header(f.source+f.addressLen, f.addressLen), f.second(expr.PayloadBaseTransportHeader, 24), lookup(pairs)}
-	e.rule(e.output, this, is(meta(expr.MetaKeyL4PROTO), f.icmp), is(transport(0, 1), f.redirect), about, part{&expr.Verdict{Kind: expr.VerdictDrop}})
+	e.rule(e.output, f.icmpType(f.redirect), about, drop)
 }

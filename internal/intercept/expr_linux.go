@@ -3,6 +3,7 @@ package intercept
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -16,18 +17,18 @@ type part = []expr.Any
 
 // family says where an IP version keeps what the rules look at.
 type family struct {
-	name                          string
-	nfproto, icmp, redirect       byte
-	source, addressLen, ttl, size uint32
-	addressType                   nftables.SetDatatype
-	nextHop                       expr.RtKey
+	name                           string
+	nfproto, icmp, redirect, probe byte
+	source, addressLen, ttl, size  uint32
+	addressType                    nftables.SetDatatype
+	nextHop                        expr.RtKey
 	// safeSize is a packet size that no route's MTU is below.
 	safeSize uint32
 }
 
 var families = []family{
-	{"4", unix.NFPROTO_IPV4, unix.IPPROTO_ICMP, 5, 12, 4, 8, 2, nftables.TypeIPAddr, expr.RtNexthop4, 552},
-	{"6", unix.NFPROTO_IPV6, unix.IPPROTO_ICMPV6, 137, 8, 16, 7, 4, nftables.TypeIP6Addr, expr.RtNexthop6, 1280},
+	{"4", unix.NFPROTO_IPV4, unix.IPPROTO_ICMP, 5, 42, 12, 4, 8, 2, nftables.TypeIPAddr, expr.RtNexthop4, 552},
+	{"6", unix.NFPROTO_IPV6, unix.IPPROTO_ICMPV6, 137, 160, 8, 16, 7, 4, nftables.TypeIP6Addr, expr.RtNexthop6, 1280},
 }
 
 func (f family) is4() bool { return f.nfproto == unix.NFPROTO_IPV4 }
@@ -65,7 +66,14 @@ func notIn(load expr.Any, s *nftables.Set) part {
 	return part{load, &expr.Lookup{SourceRegister: 1, SetName: s.Name, SetID: s.ID, Invert: true}}
 }
 
-var accept = part{&expr.Verdict{Kind: expr.VerdictAccept}}
+var (
+	accept = part{&expr.Verdict{Kind: expr.VerdictAccept}}
+	drop   = part{&expr.Verdict{Kind: expr.VerdictDrop}}
+)
+
+func update(s *nftables.Set, with ...expr.Any) part {
+	return part{&expr.Dynset{SrcRegKey: 1, SetName: s.Name, SetID: s.ID, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: with}}
+}
 
 func goTo(c *nftables.Chain) part { return part{&expr.Verdict{Kind: expr.VerdictGoto, Chain: c.Name}} }
 
@@ -81,9 +89,16 @@ func perSecond(n uint32) *expr.Limit {
 	return &expr.Limit{Type: expr.LimitTypePkts, Rate: uint64(n), Unit: expr.LimitTimeSecond, Burst: n}
 }
 
+func (f family) matches() part { return is(meta(expr.MetaKeyNFPROTO), f.nfproto) }
+
+// icmpType matches an ICMP message of the family.
+func (f family) icmpType(typ byte) part {
+	return slices.Concat(f.matches(), is(meta(expr.MetaKeyL4PROTO), f.icmp), is(transport(0, 1), typ))
+}
+
 // expiring matches a packet of the family whose TTL is 1.
 func (f family) expiring() part {
-	return append(is(meta(expr.MetaKeyNFPROTO), f.nfproto), is(header(f.ttl, 1), 1)...)
+	return append(f.matches(), is(header(f.ttl, 1), 1)...)
 }
 
 // addresses loads the source and the destination, which are adjacent.

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/nlattr"
 	"github.com/whichhop/whichhop/internal/responder"
 )
@@ -43,7 +42,7 @@ func OpenLog(group uint16) (*Log, error) {
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferSize) != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, bufferSize) // as much as the system allows
 	}
-	l := &Log{FD: fd, buffer: make([]byte, 64<<10)}
+	l := &Log{FD: fd, buffer: make([]byte, 128<<10)}
 	if err := l.bind(group); err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot listen to NFLOG group %d; if another program does, set [intercept] log_group: %w", group, err), l.Close())
 	}
@@ -53,7 +52,7 @@ func OpenLog(group uint16) (*Log, error) {
 func (l *Log) bind(group uint16) error {
 	b := nlattr.Begin(nil, logConfig, unix.NLM_F_REQUEST|unix.NLM_F_ACK)
 	b = nlattr.Append(binary.BigEndian.AppendUint16(append(b, 0, 0), group), configCommand, commandBind)
-	b = nlattr.Append(b, configMode, append(binary.BigEndian.AppendUint32(nil, uint32(icmpext.IPv6.MaxError())), copyPacket, 0)...)
+	b = nlattr.Append(b, configMode, append(binary.BigEndian.AppendUint32(nil, 0xFFFF), copyPacket, 0)...)
 	b = nlattr.Append(b, configThreshold, 0, 0, 0, 1) // a packet held back would add to its round trip
 	if _, err := unix.Write(l.FD, nlattr.End(b)); err != nil {
 		return err
@@ -70,7 +69,7 @@ func (l *Log) bind(group uint16) error {
 
 // Next reads a packet into e, which is valid until the next call. It reports
 // false when none waits.
-func (l *Log) Next(e *responder.Expired) (bool, error) {
+func (l *Log) Next(e *responder.Taken) (bool, error) {
 	for {
 		kind, body, rest := nlattr.NextMessage(l.unread)
 		if l.unread = rest; kind == logPacket && len(body) >= 4 && parseLogged(e, body[4:]) {
@@ -93,15 +92,16 @@ func (l *Log) Next(e *responder.Expired) (bool, error) {
 }
 
 // parseLogged reports false for a packet that another program's rule logged.
-func parseLogged(e *responder.Expired, b []byte) (ours bool) {
-	*e = responder.Expired{}
+func parseLogged(e *responder.Taken, b []byte) (ours bool) {
+	*e = responder.Taken{}
 	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
 		switch {
 		case kind == attrPayload:
 			e.Bytes = v
 		case kind == attrPrefix:
 			e.HasHopHash = string(v) == routedWithHop+"\x00"
-			ours = e.HasHopHash || string(v) == routed+"\x00" || string(v) == beforeRouting+"\x00"
+			e.Probe = string(v) == probeRequest+"\x00"
+			ours = e.Probe || e.HasHopHash || string(v) == routed+"\x00" || string(v) == beforeRouting+"\x00"
 		case len(v) != 4:
 		case kind == attrMark:
 			e.Mark = binary.BigEndian.Uint32(v)

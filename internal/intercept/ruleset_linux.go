@@ -7,8 +7,11 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/internal/netstate"
 	"github.com/whichhop/whichhop/internal/policy"
@@ -45,7 +48,7 @@ func factsOf(p *policy.Policy, s *netstate.State) facts {
 			f.bridges = append(f.bridges, bridge{index, l.MAC})
 		}
 		for i, r := range p.Rules {
-			if r.Interfaces != nil && r.Covers(l.Name) {
+			if r.Interfaces != nil && r.Interfaces.Match(l.Name) {
 				f.covered[i] = append(f.covered[i], index)
 			}
 		}
@@ -63,6 +66,35 @@ type ruleset struct {
 	chains     []*nftables.Chain
 	sets       []*nftables.Set
 	err        error
+}
+
+func (r *ruleset) add() {
+	r.addExpiry()
+	r.addProbe()
+}
+
+// limit returns a chain that passes on to next what is within the rate limits,
+// of each source and of all, and gives the verdict to the rest.
+func (r *ruleset) limit(name string, total uint32, excess part, next func(family) *nftables.Chain) *nftables.Chain {
+	each, all := r.chain(name+"_each"), r.chain(name+"_all")
+	within := r.chain(name + "_within")
+	for _, f := range families {
+		sources := r.set(&nftables.Set{
+			Name: name + "_sources" + f.name, KeyType: f.addressType,
+			Dynamic: true, HasTimeout: true, Timeout: 2 * time.Second, Size: maxSources,
+		}, nil)
+		r.rule(each, f.matches(), part{header(f.source, f.addressLen)}, update(sources, perSecond(r.policy.PerSourcePerSecond)), goTo(all))
+		r.rule(within, f.matches(), goTo(next(f)))
+	}
+	r.rule(all, part{perSecond(total)}, goTo(within))
+	r.rule(each, excess)
+	r.rule(all, excess)
+	return each
+}
+
+func (r *ruleset) handOver(prefix string) part {
+	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX
+	return append(part{&expr.Log{Key: keys, Group: r.policy.LogGroup, Data: []byte(prefix)}}, drop...)
 }
 
 func (r *ruleset) remove() {

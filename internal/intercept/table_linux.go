@@ -51,6 +51,7 @@ func OpenTable() (*Table, error) {
 	}
 	if err = t.createOwned(); err == nil {
 		t.heartbeat = &nftables.Set{Table: t.table, Name: "heartbeat", KeyType: nftables.TypeNFProto, HasTimeout: true, Timeout: beatLifetime}
+		t.conn.AddObj(t.unanswered())
 		err = errors.Join(t.conn.AddSet(t.heartbeat, nil), t.conn.Flush())
 	}
 	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EEXIST) {

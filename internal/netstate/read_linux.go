@@ -32,6 +32,7 @@ func Read() (*State, error) {
 		a := l.Attrs()
 		s.Links[uint32(a.Index)] = &Link{
 			Index: uint32(a.Index), MTU: uint32(a.MTU), Name: a.Name, MAC: a.HardwareAddr,
+			AltNames: a.AltNames, Running: a.RawFlags&unix.IFF_RUNNING != 0,
 			Bridge:    l.Type() == "bridge",
 			InVRF:     l.Type() == "vrf" || a.Slave != nil && a.Slave.SlaveType() == "vrf",
 			Forwards4: sysctl("ipv4/conf/"+a.Name+"/forwarding") != "0", Forwards6: forwards6,
@@ -52,6 +53,9 @@ func Read() (*State, error) {
 	}
 	return s, nil
 }
+
+// KernelAnswersProbe reports whether the kernel's own PROBE responder is on.
+func KernelAnswersProbe() bool { return sysctl("ipv4/icmp_echo_enable_probe") != "0" }
 
 // sysctl returns a network setting, or "0" where the kernel has no such thing.
 func sysctl(name string) string {

@@ -13,7 +13,7 @@ import (
 
 var native = binary.NativeEndian
 
-// Routes asks the kernel about routes. A result is valid until the next call.
+// Routes asks the kernel about routes and neighbours. A result is valid until the next call.
 type Routes struct {
 	fd             int
 	request, reply []byte
@@ -106,17 +106,26 @@ func (q *Query) marshal(b []byte, flags uint32) []byte {
 	return nlattr.End(nlattr.AppendUint32(b, unix.RTA_MARK, q.Mark))
 }
 
-// get needs no sequence numbers: the kernel has answered when the write returns.
-func (r *Routes) get(q *Query, flags uint32) (*Route, error) {
-	r.request = q.marshal(r.request, flags)
+// ask sends the request. It needs no sequence numbers: the kernel has answered
+// when the write returns.
+func (r *Routes) ask() (kind uint16, body []byte, err error) {
 	if _, err := unix.Write(r.fd, r.request); err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	n, err := unix.Read(r.fd, r.reply)
 	if err != nil {
+		return 0, nil, err
+	}
+	kind, body, _ = nlattr.NextMessage(r.reply[:n])
+	return kind, body, nil
+}
+
+func (r *Routes) get(q *Query, flags uint32) (*Route, error) {
+	r.request = q.marshal(r.request, flags)
+	kind, body, err := r.ask()
+	if err != nil {
 		return nil, err
 	}
-	kind, body, _ := nlattr.NextMessage(r.reply[:n])
 	if kind == unix.NLMSG_ERROR && len(body) >= 4 {
 		return nil, lookupError(unix.Errno(-int32(native.Uint32(body))))
 	}

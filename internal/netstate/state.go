@@ -23,10 +23,11 @@ const Loopback = 1
 
 // Link is a network interface.
 type Link struct {
-	Index, MTU uint32
-	Name       string
-	MAC        []byte
-	Bridge     bool
+	Index, MTU      uint32
+	Name            string
+	AltNames        []string
+	MAC             []byte
+	Running, Bridge bool
 	// InVRF is set for a VRF device and for its members.
 	InVRF                bool
 	Forwards4, Forwards6 bool
@@ -49,6 +50,14 @@ type Path struct {
 	Gateway netip.Addr
 	// Encapsulated is set where the packet leaves inside another.
 	Encapsulated bool
+}
+
+// Neighbor is an entry of the ARP table or the neighbour cache.
+type Neighbor struct {
+	Link    uint32
+	Address netip.Addr
+	MAC     []byte
+	State   icmpext.State
 }
 
 // Query describes a packet to the routing table. Without an arrival

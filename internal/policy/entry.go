@@ -20,6 +20,7 @@ const (
 	tableInList
 	text
 	integer
+	boolean
 	list // of strings
 )
 
@@ -102,13 +103,15 @@ func (f *flattener) add(e entry, value *unstable.Node) {
 		}
 	case unstable.String:
 		e.shape, e.value = text, strings.TrimSpace(string(value.Data))
+	case unstable.Bool:
+		e.shape, e.value = boolean, string(value.Data)
 	case unstable.Integer:
 		e.shape, e.value = integer, string(value.Data)
 	}
 	f.entries = append(f.entries, e)
 }
 
-func number[T uint16 | uint32](into *T, e entry, most T) error {
+func number[T uint8 | uint16 | uint32](into *T, e entry, most T) error {
 	n, err := strconv.ParseInt(e.value, 0, 64)
 	if e.shape != integer || err != nil || n < 1 || n > int64(most) {
 		return fmt.Errorf("expected a whole number from 1 to %d", most)

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 )
 
-// HopSeed is the seed of [Expired.HopHash].
+// HopSeed is the seed of [Taken.HopHash].
 const HopSeed = 1
 
 // hopHash is what nftables computes for "jhash rt nexthop mod 0xffffffff":

@@ -1,4 +1,4 @@
-// Package responder makes the reply to an expired packet from the router's
+// Package responder makes the reply to an expired packet or a PROBE request from the router's
 // state and the policy. It does no I/O of its own.
 package responder
 
@@ -12,9 +12,10 @@ import (
 	"github.com/whichhop/whichhop/internal/policy"
 )
 
-// Expired is a packet whose TTL ran out at this router.
-type Expired struct {
-	// Bytes is the packet, with a TTL of 1.
+// Taken is a packet that the kernel has handed over.
+type Taken struct {
+	// Probe is set for a PROBE request. Any other packet has a TTL of 1.
+	Probe         bool
 	Bytes         []byte
 	Arrival, Mark uint32
 	// Departure is the interface that the kernel routed the packet to, or zero
@@ -29,6 +30,8 @@ type Expired struct {
 type Reply struct {
 	Message             []byte
 	Source, Destination netip.Addr
+	// Link is the interface to send by, for link-local addresses.
+	Link uint32
 }
 
 // Routes is the routing table. See [netstate.Routes].
@@ -36,10 +39,16 @@ type Routes interface {
 	Match(*netstate.Query) (*netstate.Route, error)
 	Choose(*netstate.Query) (netstate.Path, bool)
 	InboundSource() bool
+	NeighborState(link uint32, address netip.Addr) icmpext.State
+	Neighbors() ([]netstate.Neighbor, error)
 }
 
-// ErrNoReply is a packet that no error may be sent about.
-var ErrNoReply = errors.New("the packet must not be answered")
+// Refusal is the reason why a packet gets no reply. It names a counter.
+type Refusal string
+
+func (r Refusal) Error() string { return string(r) }
+
+const errUnanswerable Refusal = "expired_unanswerable"
 
 // Responder answers one packet at a time.
 type Responder struct {
@@ -50,30 +59,37 @@ type Responder struct {
 	query   netstate.Query
 	message icmpext.Message
 	buffer  []byte
+	paths   []netstate.Path
+	pages   pages
 }
 
 // Answer returns the reply, which is valid until the next call.
-func (r *Responder) Answer(e *Expired) (Reply, error) {
+func (r *Responder) Answer(e *Taken) (Reply, error) {
+	if e.Probe {
+		return r.answerProbe(e)
+	}
 	p, ok := icmpext.ParsePacket(e.Bytes)
 	if !ok || !answerable(&p) {
-		return Reply{}, ErrNoReply
+		return Reply{}, errUnanswerable
 	}
 	family := icmpext.FamilyOf(p.Source)
 	m := &r.message
-	*m = icmpext.Message{Family: family, Type: family.TimeExceeded(), Quote: e.Bytes}
+	m.Family, m.Type, m.Code, m.Quote = family, family.TimeExceeded(), 0, e.Bytes
+	m.Extensions.Reset()
 
 	r.query = netstate.Query{Packet: p, Arrival: e.Arrival, Mark: e.Mark}
 	route, err := r.Routes.Match(&r.query)
 	if e.Departure == 0 && errors.Is(err, netstate.ErrDropped) {
-		return Reply{}, ErrNoReply
+		return Reply{}, errUnanswerable
 	}
 	arrival := r.State.Links[e.Arrival]
 	if refused := e.Departure == 0 && refuse(m, err); !refused && arrival != nil {
-		if rule := r.Policy.Match(p.Source, arrival.Name); rule != nil {
+		if rule := r.Policy.Match(&p, arrival.Name); rule != nil {
 			r.reveal(rule, arrival, r.wayOut(e, route))
+			r.listPaths(rule, route)
 		}
 	}
-	if r.buffer, err = m.Append(r.buffer[:0], r.Policy.Wire); err != nil {
+	if err := r.encode(); err != nil {
 		return Reply{}, err
 	}
 	return Reply{Message: r.buffer, Source: r.source(arrival, p.Source), Destination: p.Source}, nil
@@ -146,43 +162,4 @@ func conceal(i icmpext.Interface, fields policy.Fields) (shown icmpext.Interface
 		shown.MTU = i.MTU
 	}
 	return shown
-}
-
-// way is as much as is certain of where a packet would have gone.
-type way struct {
-	link    uint32
-	nextHop netip.Addr
-}
-
-func (r *Responder) wayOut(e *Expired, route *netstate.Route) way {
-	out := way{link: e.Departure}
-	if route == nil {
-		return out
-	}
-	destination := r.query.Packet.Destination
-	var path netstate.Path
-	candidates := 0
-	for _, p := range route.Paths {
-		if e.Departure == 0 || p.Link == e.Departure && e.mayHaveTaken(cmp.Or(p.Gateway, destination), destination) {
-			path = p
-			candidates++
-		}
-	}
-	certain := candidates == 1
-	if candidates > 1 && e.Departure == 0 {
-		path, certain = r.Routes.Choose(&r.query)
-	}
-	if !certain || path.Encapsulated {
-		return out
-	}
-	out.link = path.Link
-	// Class 2 can name only a next hop of the packet's own family.
-	if hop := cmp.Or(path.Gateway, destination); hop.Is4() == destination.Is4() {
-		out.nextHop = hop
-	}
-	return out
-}
-
-func (e *Expired) mayHaveTaken(hop, destination netip.Addr) bool {
-	return !e.HasHopHash || hop.Is4() != destination.Is4() || hopHash(hop) == e.HopHash
 }

@@ -23,7 +23,7 @@ import (
 const (
 	Size     = 8 + macSize
 	macSize  = 16
-	version  = 1
+	Version  = 1
 	lifetime = 60 // seconds, either way
 
 	keySize = 32
@@ -32,7 +32,7 @@ const (
 // Append appends the token for a probe between two addresses.
 func Append(b, key []byte, source, destination netip.Addr, now time.Time) []byte {
 	start := len(b)
-	b = binary.BigEndian.AppendUint64(b, version<<56|uint64(now.Unix()))
+	b = binary.BigEndian.AppendUint64(b, Version<<56|uint64(now.Unix()))
 	mac := hmac.New(sha256.New, key)
 	from, to := source.As16(), destination.As16()
 	mac.Write(b[start:])
@@ -43,7 +43,7 @@ func Append(b, key []byte, source, destination netip.Addr, now time.Time) []byte
 
 // Valid reports whether a UDP payload starts with a token that is good now.
 func Valid(payload, key []byte, source, destination netip.Addr, now time.Time) bool {
-	if len(payload) < Size || payload[0] != version {
+	if len(payload) < Size || payload[0] != Version {
 		return false
 	}
 	made := int64(binary.BigEndian.Uint64(payload) &^ (0xFF << 56))

@@ -1,0 +1,145 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/token"
+)
+
+func (p *Policy) lastRule() *Rule { return &p.Rules[len(p.Rules)-1] }
+
+var settings = map[string]func(*Policy, entry) error{
+	"rule.from":            func(p *Policy, e entry) error { return p.lastRule().From.set(e) },
+	"rule.interfaces":      func(p *Policy, e entry) error { return p.lastRule().Interfaces.set(e) },
+	"rule.reveal":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Reveal, e, revealWords) },
+	"rule.fields":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Fields, e, fieldWords) },
+	"rule.token_file":      (*Policy).setTokenFile,
+	"node.name":            (*Policy).setNodeName,
+	"node.addresses":       (*Policy).setNodeAddresses,
+	"wire.layout":          (*Policy).setLayout,
+	"wire.multipath_class": (*Policy).setMultipathClass,
+
+	"probe.enabled":       (*Policy).setProbeEnabled,
+	"probe.local_from":    func(p *Policy, e entry) error { return p.Probe.LocalFrom.set(e) },
+	"probe.neighbor_from": func(p *Policy, e entry) error { return p.Probe.NeighborFrom.set(e) },
+	"probe.by_name":       func(p *Policy, e entry) error { return p.Probe.ByName.set(e) },
+	"probe.by_index":      func(p *Policy, e entry) error { return p.Probe.ByIndex.set(e) },
+	"probe.by_address":    func(p *Policy, e entry) error { return p.Probe.ByAddress.set(e) },
+	"probe.interfaces":    func(p *Policy, e entry) error { return p.Probe.Interfaces.set(e) },
+
+	"limits.probes_per_second":     func(p *Policy, e entry) error { return number(&p.ProbesPerSecond, e, maxRate) },
+	"limits.errors_per_second":     func(p *Policy, e entry) error { return number(&p.ErrorsPerSecond, e, maxRate) },
+	"limits.per_source_per_second": func(p *Policy, e entry) error { return number(&p.PerSourcePerSecond, e, maxRate) },
+	"intercept.mark_mask":          func(p *Policy, e entry) error { return number(&p.MarkMask, e, math.MaxUint32) },
+	"intercept.log_group":          func(p *Policy, e entry) error { return number(&p.LogGroup, e, math.MaxUint16) },
+}
+
+func (ps *Prefixes) set(e entry) error {
+	if e.shape != list || len(e.words) > maxPrefixes {
+		return fmt.Errorf(`expected a list of up to %d prefixes, such as ["10.0.0.0/8"]`, maxPrefixes)
+	}
+	var all []netip.Prefix
+	for _, word := range e.words {
+		prefix, err := netip.ParsePrefix(word)
+		if a, notAddr := netip.ParseAddr(word); notAddr == nil && a.Zone() == "" {
+			prefix, err = netip.PrefixFrom(a, a.BitLen()), nil
+		}
+		if err != nil || prefix.Addr().Is4In6() {
+			return fmt.Errorf(`expected a prefix such as "10.0.0.0/8" or "fd00::/8", not %q`, word)
+		}
+		if prefix != prefix.Masked() {
+			return fmt.Errorf("%q has host bits set; expected %q or %q", word, prefix.Masked(), prefix.Addr())
+		}
+		all = append(all, prefix)
+	}
+	slices.SortFunc(all, netip.Prefix.Compare)
+	*ps = nil
+	for _, prefix := range all {
+		if len(*ps) == 0 || !(*ps)[len(*ps)-1].Overlaps(prefix) {
+			*ps = append(*ps, prefix)
+		}
+	}
+	return nil
+}
+
+func (ps *Patterns) set(e entry) error {
+	if e.shape != list || len(e.words) == 0 {
+		return errors.New(`expected a list of names or patterns, such as ["swp*"]; leave the key out to match any interface`)
+	}
+	for _, word := range e.words {
+		if _, err := path.Match(word, ""); err != nil || word == "" {
+			return fmt.Errorf(`expected a name or a pattern such as "swp*", not %q`, word)
+		}
+	}
+	*ps = e.words
+	return nil
+}
+
+func (p *Policy) setNodeName(e entry) error {
+	if e.shape != text || len(e.value) > 63 || strings.ContainsFunc(e.value, unicode.IsControl) {
+		return errors.New("expected a name in quotes, of up to 63 bytes and without control characters")
+	}
+	p.NodeName = e.value
+	return nil
+}
+
+func (p *Policy) setNodeAddresses(e entry) error {
+	if e.shape != list {
+		return errors.New(`expected a list of addresses, such as ["10.255.0.1"]`)
+	}
+	for _, word := range e.words {
+		a, err := netip.ParseAddr(word)
+		if err != nil || !a.IsGlobalUnicast() || a.Zone() != "" {
+			return fmt.Errorf(`expected a unicast address such as "10.255.0.1", not %q`, word)
+		}
+		p.NodeAddresses = append(p.NodeAddresses, a.Unmap())
+	}
+	return nil
+}
+
+func (p *Policy) setLayout(e entry) error {
+	switch strings.ToLower(e.value) {
+	case "rfc5837":
+		p.Wire.Layout = icmpext.LayoutRFC5837
+	case "2007":
+		p.Wire.Layout = icmpext.Layout2007
+	default:
+		return errors.New(`expected "rfc5837" or "2007"`)
+	}
+	return nil
+}
+
+func (p *Policy) setTokenFile(e entry) (err error) {
+	if e.shape != text || e.value == "" {
+		return errors.New("expected the name of a key file, in quotes")
+	}
+	if !filepath.IsAbs(e.value) {
+		e.value = filepath.Join(p.folder, e.value)
+	}
+	p.lastRule().Key, err = token.ReadKey(e.value)
+	return err
+}
+
+func (p *Policy) setProbeEnabled(e entry) error {
+	if e.shape != boolean {
+		return errors.New("expected true or false")
+	}
+	p.Probe.Enabled = e.value == "true"
+	return nil
+}
+
+func (p *Policy) setMultipathClass(e entry) error {
+	if err := number(&p.Wire.MultipathClass, e, math.MaxUint8); err != nil {
+		return err
+	}
+	return p.Wire.Validate()
+}

@@ -125,7 +125,7 @@ func (e *Extensions) appendStructure(b []byte, family Family, o Options) ([]byte
 	for _, u := range e.Unknown {
 		var at int
 		b, at = beginObject(b)
-		b = endObject(pad(append(b, u.Payload...), at, 4), at, u.Class, u.CType)
+		b = endObject(pad(append(b, u.Payload...), at), at, u.Class, u.CType)
 	}
 	seal(b[start:])
 	return b, nil

@@ -93,14 +93,14 @@ func appendAddress(b []byte, a netip.Addr) []byte {
 
 func appendName(b []byte, n *Name) []byte {
 	start := len(b)
-	b = pad(append(append(b, 0), n.b[:n.n]...), start, 4)
+	b = pad(append(append(b, 0), n.b[:n.n]...), start)
 	b[start] = byte(len(b) - start)
 	return b
 }
 
-// pad appends zeros until b[start:] is a whole number of words.
-func pad(b []byte, start, word int) []byte {
-	for (len(b)-start)%word != 0 {
+// pad appends zeros until b[start:] is a whole number of 4-byte words.
+func pad(b []byte, start int) []byte {
+	for (len(b)-start)%4 != 0 {
 		b = append(b, 0)
 	}
 	return b

@@ -102,5 +102,5 @@ func (id *Identification) appendObject(b []byte) []byte {
 	case ByAddress:
 		b = append(append(be.AppendUint16(b, id.AFI), byte(len(id.Address)), 0), id.Address...)
 	}
-	return endObject(pad(b, start, 4), start, classIdentification, uint8(id.Query))
+	return endObject(pad(b, start), start, classIdentification, uint8(id.Query))
 }

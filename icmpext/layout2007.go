@@ -59,7 +59,7 @@ func (i *Interface) append2007(b []byte, ctype uint8) []byte {
 	}
 	if name := i.Name.b[:i.Name.n]; len(name) != 0 {
 		b = append(append(b, charsetUTF8), name[:boundary(name, maxName2007)]...)
-		b, ctype = pad(b, start, 4), ctype|hasName2007
+		b, ctype = pad(b, start), ctype|hasName2007
 	}
 	if len(b) == start+4 {
 		return b[:start]

@@ -1,0 +1,16 @@
+//go:build !linux
+
+package lab
+
+import (
+	"context"
+	"errors"
+)
+
+var errSystem = errors.New("lab networks are made of Linux namespaces, and this is not Linux")
+
+// Demo reports that this system has no namespaces.
+func (Session) Demo(context.Context, []*Network) (int, error) { return 0, errSystem }
+
+// Run reports that this system has no namespaces.
+func (Session) Run(*Network, []string) (int, error) { return 0, errSystem }

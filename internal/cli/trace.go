@@ -1,0 +1,154 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/whichhop/whichhop/internal/hostname"
+	"github.com/whichhop/whichhop/internal/report"
+	"github.com/whichhop/whichhop/trace"
+)
+
+func init() { register(newTraceCommand) }
+
+func newTraceCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "trace HOST...",
+		Short: "Trace a path, and name its routers, interfaces and next hops",
+		Long: `Trace the path to each host. Where a router tells, a hop shows its name, the
+interfaces that the probe came in on and would have left by, and the next hop.
+All probes of a trace are one flow. The default, UDP, needs no privilege.
+
+Marks: * no reply, !H host unreachable, !N no route, !X prohibited or rejected,
+!P protocol unreachable, !F too big.
+
+Exit status: 0 if every host was reached, 1 if not, 2 for a wrong call or a
+local failure.`,
+		Example: `  whichhop trace example.net
+  whichhop trace -e -6 example.net             # every field, over IPv6
+  sudo whichhop trace -T -p 443 example.net    # the way that HTTPS goes
+  whichhop trace --sport 40000 192.0.2.1       # the same flow on every run
+  whichhop trace -n --format json 192.0.2.1 192.0.2.2 | jq .reached`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	flags, format := addTraceFlags(cmd), formatFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, hosts []string) error {
+		if len(hosts) == 0 {
+			return errors.New(`name a host to trace (see "whichhop trace --help")`)
+		}
+		options, err := flags.options()
+		if err != nil {
+			return err
+		}
+		return traceJob{cmd: cmd, flags: flags, options: options, json: format.value == "json"}.all(hosts)
+	}
+	return cmd
+}
+
+// traceJob is one run of the trace command.
+type traceJob struct {
+	cmd     *cobra.Command
+	flags   *traceFlags
+	options trace.Options
+	json    bool
+}
+
+// all traces the hosts in turn. One that does not resolve does not stop the rest.
+func (j traceJob) all(hosts []string) error {
+	ctx := j.cmd.Context()
+	var status exitStatus
+	for _, host := range hosts {
+		address, err := hostname.Resolve(ctx, j.flags.network(j.options.Source), host)
+		if ctx.Err() != nil {
+			return max(status, errBadAnswer)
+		}
+		if err != nil {
+			_, _ = fmt.Fprintln(j.cmd.ErrOrStderr(), "whichhop:", err)
+			status = statusFailure
+			continue
+		}
+		reached, err := j.one(ctx, trace.Target{Name: host, Address: address})
+		if err != nil {
+			return err
+		}
+		if !reached {
+			status = max(status, errBadAnswer)
+		}
+	}
+	if status == 0 {
+		return nil
+	}
+	return status
+}
+
+// one traces on a goroutine of its own, so that neither DNS nor a slow reader
+// of the output delays a probe.
+func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var (
+		result trace.Result
+		runErr error
+	)
+	found := make(chan func() trace.Hop, 255) // room for every TTL
+	options := j.options
+	options.OnHop = func(hop trace.Hop) { found <- j.named(ctx, hop) }
+	go func() {
+		defer close(found)
+		result, runErr = trace.Run(ctx, target.Address, options)
+	}()
+
+	out := j.cmd.OutOrStdout()
+	text := report.Trace{Out: out, Target: target, Colour: report.WantsColour(out), Every: j.flags.every}
+	hops := []trace.Hop{}
+	for await := range found {
+		hops = append(hops, await())
+		if j.json {
+			continue
+		}
+		// The header waits for a hop, so that a failure is the only line.
+		if len(hops) == 1 {
+			if err := text.Header(options.Protocol, options.MaxTTL); err != nil {
+				return false, err
+			}
+		}
+		if err := text.Hop(hops[len(hops)-1]); err != nil {
+			return false, err
+		}
+	}
+	interrupted := errors.Is(runErr, context.Canceled)
+	if runErr != nil && !interrupted {
+		return false, runErr
+	}
+	result.Target, result.Hops = target, hops
+	if j.json {
+		return result.Reached, json.NewEncoder(out).Encode(result)
+	}
+	return result.Reached, text.Summary(result, interrupted)
+}
+
+// named starts to look up the responders that did not name themselves, and
+// returns a function that waits for the hop with its names.
+func (j traceJob) named(ctx context.Context, hop trace.Hop) func() trace.Hop {
+	reverse := hostname.Reverse{Lookup: net.DefaultResolver.LookupAddr, Timeout: 2 * time.Second}
+	hop.Responders = slices.Clone(hop.Responders)
+	names := map[int]func() string{}
+	for i, r := range hop.Responders {
+		if !j.flags.numeric && r.Extensions.Node.Name.IsZero() {
+			names[i] = reverse.Start(ctx, r.Address)
+		}
+	}
+	return func() trace.Hop {
+		for i, await := range names {
+			hop.Responders[i].Name = await()
+		}
+		return hop
+	}
+}

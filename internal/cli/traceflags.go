@@ -1,0 +1,107 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/whichhop/whichhop/trace"
+)
+
+// traceFlags are traceroute's flags.
+type traceFlags struct {
+	direct         trace.Options // the fields that a flag sets as it is
+	ipv4, ipv6     bool
+	icmp, tcp, udp bool
+	numeric, every bool
+	source, wait   string
+	wire           *wireFlags
+}
+
+func addTraceFlags(cmd *cobra.Command) *traceFlags {
+	t, f := &traceFlags{}, cmd.Flags()
+	f.SortFlags = false
+	f.BoolVarP(&t.ipv4, "ipv4", "4", false, "use IPv4")
+	f.BoolVarP(&t.ipv6, "ipv6", "6", false, "use IPv6")
+	f.BoolVarP(&t.icmp, "icmp", "I", false, "probe with ICMP Echo")
+	f.BoolVarP(&t.tcp, "tcp", "T", false, "probe with TCP SYN, to port 80 unless -p is given")
+	f.BoolVarP(&t.udp, "udp", "U", false, "probe with UDP, to port 53 unless -p is given")
+	f.BoolVarP(&t.numeric, "numeric", "n", false, "do not look up the names of hops")
+	f.BoolVarP(&t.every, "extensions", "e", false, "print every field of every extension object")
+	f.IntVarP(&t.direct.FirstTTL, "first", "f", 1, "start at this `ttl`")
+	f.IntVarP(&t.direct.MaxTTL, "max-hops", "m", 30, "stop at this `ttl`")
+	f.IntVarP(&t.direct.Queries, "queries", "q", 3, "`number` of probes for each hop")
+	f.IntVarP(&t.direct.Parallel, "sim-queries", "N", 16, "`number` of probes awaited at once")
+	f.StringVarP(&t.wait, "wait", "w", "5,3,10", "wait `max[,here,near]`: seconds, then round trips of this and a later hop")
+	f.Uint16VarP(&t.direct.Port, "port", "p", 0, "destination `port` of every probe (default 33434)")
+	f.Uint16Var(&t.direct.SourcePort, "sport", 0, "source `port` of every probe")
+	f.StringVarP(&t.source, "source", "s", "", "send from this `address`")
+	f.StringVarP(&t.direct.Interface, "interface", "i", "", "send by the interface of this `name`")
+	f.Uint8VarP(&t.direct.TrafficClass, "tos", "t", 0, "type of service or traffic class, as a `number`")
+	t.wire = addWireFlags(cmd)
+	return t
+}
+
+func (t *traceFlags) options() (o trace.Options, err error) {
+	o = t.direct
+	o.Protocol = trace.UDP
+	switch {
+	case t.ipv4 && t.ipv6:
+		return o, errors.New("give only one of -4 and -6")
+	case t.icmp && t.tcp, t.udp && (t.icmp || t.tcp):
+		return o, errors.New("give only one of -I, -T and -U")
+	case min(o.FirstTTL, o.MaxTTL, o.Queries, o.Parallel) < 1:
+		return o, errors.New("-f, -m, -q and -N must be at least 1")
+	case t.icmp:
+		o.Protocol = trace.ICMP
+	case t.tcp:
+		o.Protocol = trace.TCP
+	case t.udp && o.Port == 0:
+		o.Port = 53
+	}
+	if t.source != "" {
+		if o.Source, err = netip.ParseAddr(t.source); err != nil {
+			return o, fmt.Errorf("-s %q: expected an IP address", t.source)
+		}
+	}
+	if err := parseWait(t.wait, &o); err != nil {
+		return o, err
+	}
+	o.Wire, err = t.wire.options()
+	return o, err
+}
+
+// network is the name by which the resolver knows the family asked for.
+func (t *traceFlags) network(source netip.Addr) string {
+	switch {
+	case t.ipv4, !t.ipv6 && source.Unmap().Is4():
+		return "ip4"
+	case t.ipv6, source.Is6():
+		return "ip6"
+	}
+	return "ip"
+}
+
+// parseWait reads MAX[,HERE,NEAR]. A factor of 0 turns its rule off.
+func parseWait(text string, o *trace.Options) error {
+	var seconds float64
+	into := []*float64{&seconds, &o.Here, &o.Near}
+	for i, field := range strings.Split(text, ",") {
+		n, err := strconv.ParseFloat(field, 64)
+		inRange := n >= 0.001 && n <= 86400 || n == 0 && i > 0
+		if err != nil || i >= len(into) || !inRange {
+			return fmt.Errorf("-w %q: expected seconds from 0.001 to 86400 and up to two factors, as in 5,3,10", text)
+		}
+		if n == 0 {
+			n = -1
+		}
+		*into[i] = n
+	}
+	o.Wait = time.Duration(seconds * float64(time.Second))
+	return nil
+}

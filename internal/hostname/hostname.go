@@ -1,0 +1,61 @@
+// Package hostname turns names into addresses, and addresses into names
+// without letting a slow resolver hold anything up.
+package hostname
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"time"
+)
+
+// Resolve returns the address of host, which may be an address itself. network
+// is "ip", "ip4" or "ip6".
+func Resolve(ctx context.Context, network, host string) (netip.Addr, error) {
+	if a, err := netip.ParseAddr(host); err == nil {
+		if a = a.Unmap(); network == "ip4" && !a.Is4() || network == "ip6" && a.Is4() {
+			return netip.Addr{}, fmt.Errorf("%s is not an IPv%s address", host, network[2:])
+		}
+		return a, nil
+	}
+	found, err := net.DefaultResolver.LookupNetIP(ctx, network, host)
+	if dns, ok := errors.AsType[*net.DNSError](err); ok {
+		return netip.Addr{}, fmt.Errorf("cannot resolve %q: %s", host, dns.Err)
+	}
+	if err != nil {
+		return netip.Addr{}, fmt.Errorf("cannot resolve %q: %w", host, err)
+	}
+	return found[0].Unmap(), nil
+}
+
+// Reverse looks up the names of addresses in the background.
+type Reverse struct {
+	// Lookup is typically [net.Resolver.LookupAddr].
+	Lookup  func(ctx context.Context, address string) ([]string, error)
+	Timeout time.Duration
+}
+
+// Start begins a look-up. The function returned, to be called once, waits for
+// the name. It gives "" if there is none by the timeout or the end of ctx.
+func (r Reverse) Start(ctx context.Context, a netip.Addr) func() string {
+	ctx, cancel := context.WithTimeout(ctx, r.Timeout)
+	found := make(chan string, 1)
+	go func() {
+		defer cancel()
+		if names, _ := r.Lookup(ctx, a.WithZone("").String()); len(names) > 0 {
+			found <- strings.TrimSuffix(names[0], ".")
+		}
+	}()
+	return func() string {
+		<-ctx.Done()
+		select {
+		case name := <-found:
+			return name
+		default:
+			return ""
+		}
+	}
+}

@@ -1,0 +1,138 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"github.com/whichhop/whichhop/icmpext"
+)
+
+// extensions writes the objects of one reply: every field, or a summary.
+func (p *page) extensions(e icmpext.Extensions, every bool) {
+	if every {
+		p.routerFields("", e.Router)
+	} else if way := crossing(e.Router); len(way) > 0 {
+		p.detail(way...)
+	}
+	p.labels("", e.MPLS)
+	p.multipath(e.Multipath, every)
+	if u := e.Underlay; every {
+		p.routerFields("underlay ", u)
+	} else if !u.IsZero() {
+		node := []span{{"underlay", faint, 0}, {Escape(u.Node.Name.String()), bold, 1}, {address(u.Node.Address), plain, 1}}
+		p.detail(append(node, crossing(u)...)...)
+	}
+	p.labels("underlay ", e.Underlay.MPLS)
+	for _, o := range e.Unknown {
+		spans := []span{{fmt.Sprintf("object class %d type %d", o.Class, o.CType), faint, 0}}
+		for i := 0; i < len(o.Payload); i += 4 {
+			spans = append(spans, span{fmt.Sprintf("%x", []byte(o.Payload[i:min(i+4, len(o.Payload))])), plain, 1})
+		}
+		p.detail(spans...)
+	}
+}
+
+// crossing is "incoming -> outgoing  next hop ADDRESS", as far as it is known.
+func crossing(r icmpext.Router) (spans []span) {
+	in, out := link(r.Incoming, r.IncomingSub), link(r.Outgoing, r.OutgoingSub)
+	if in != "" || out != "" {
+		spans = append(spans, span{cmp.Or(in, "?"), cyan, 2}, span{"-> " + cmp.Or(out, "?"), cyan, 1})
+	}
+	if !r.NextHop.IsZero() {
+		spans = append(spans, span{"next hop " + cmp.Or(address(r.NextHop.Address), shortName(r.NextHop)), plain, 2})
+	}
+	return spans
+}
+
+func link(whole, component icmpext.Interface) string {
+	if component.IsZero() {
+		return shortName(whole)
+	}
+	return shortName(whole) + "[" + shortName(component) + "]"
+}
+
+// shortName is the most telling field of an interface.
+func shortName(i icmpext.Interface) string {
+	return cmp.Or(Escape(i.Name.String()), address(i.Address), number("#", i.Index), number("mtu ", i.MTU))
+}
+
+func (p *page) routerFields(prefix string, r icmpext.Router) {
+	for _, role := range []struct {
+		title string
+		value icmpext.Interface
+	}{
+		{"node", icmpext.Interface{Name: r.Node.Name, Address: r.Node.Address}},
+		{"incoming", r.Incoming},
+		{"incoming sub", r.IncomingSub},
+		{"outgoing", r.Outgoing},
+		{"outgoing sub", r.OutgoingSub},
+		{"next hop", r.NextHop},
+	} {
+		if !role.value.IsZero() {
+			p.detail(fields(prefix+role.title, role.value)...)
+		}
+	}
+}
+
+func fields(title string, i icmpext.Interface) []span {
+	return []span{
+		{fmt.Sprintf("%-8s", title), faint, 0},
+		{Escape(i.Name.String()), cyan, 2},
+		{address(i.Address), plain, 2},
+		{number("index ", i.Index), plain, 2},
+		{number("mtu ", i.MTU), plain, 2},
+	}
+}
+
+func (p *page) labels(prefix string, stack []icmpext.Label) {
+	for _, l := range stack {
+		text := fmt.Sprintf("label %d  tc %d  ttl %d", l.Label, l.TrafficClass, l.TTL)
+		if l.Bottom {
+			text += "  bottom"
+		}
+		p.detail(span{prefix + "MPLS", faint, 0}, span{text, plain, 1})
+	}
+}
+
+func (p *page) multipath(m icmpext.Multipath, every bool) {
+	if m.IsZero() {
+		return
+	}
+	p.detail(span{count(int(m.Total), "path", "parallel paths"), faint, 0})
+	if !every {
+		return
+	}
+	for _, member := range m.Members {
+		spans := fields(fmt.Sprintf("path %d", member.Sequence), member.Interface)
+		if member.NextHop.IsValid() {
+			spans = append(spans, span{"next hop " + address(member.NextHop), plain, 2})
+		}
+		if member.State != 0 {
+			spans = append(spans, span{member.State.String(), plain, 2})
+		}
+		p.detail(spans...)
+	}
+}
+
+func address(a netip.Addr) string {
+	if !a.IsValid() {
+		return ""
+	}
+	return Escape(a.String())
+}
+
+func number(prefix string, n uint32) string {
+	if n == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%s%d", prefix, n)
+}
+
+func words(text string, c colour) (spans []span) {
+	for word := range strings.FieldsSeq(text) {
+		spans = append(spans, span{word, c, 1})
+	}
+	return spans
+}

@@ -1,0 +1,158 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"net/netip"
+	"strconv"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/trace"
+)
+
+// timesColumn leaves room for three times and a mark.
+const timesColumn = 48
+
+// Trace writes a trace piece by piece, as its hops become known.
+type Trace struct {
+	Out    io.Writer
+	Target trace.Target
+	Colour bool
+	// Every prints each field of each object, in place of the summary.
+	Every bool
+}
+
+func (t Trace) write(fill func(*page)) error {
+	p := page{coloured: t.Colour}
+	fill(&p)
+	_, err := io.WriteString(t.Out, p.String())
+	return err
+}
+
+// Header writes the first line.
+func (t Trace) Header(protocol trace.Protocol, maxTTL int) error {
+	return t.write(func(p *page) {
+		address := t.Target.Address.String()
+		name, also := cmp.Or(t.Target.Name, address), ""
+		if name != address {
+			also = "(" + Escape(address) + ")"
+		}
+		p.flow(span{text: "trace to"}, span{Escape(name), bold, 1}, span{also, plain, 1},
+			span{fmt.Sprintf("by %s, %s at most", protocol, count(maxTTL, "hop", "hops")), plain, 1})
+		p.endLine()
+	})
+}
+
+// Hop writes one hop.
+func (t Trace) Hop(hop trace.Hop) error {
+	return t.write(func(p *page) {
+		p.put(fmt.Sprintf("%2d", hop.TTL), faint)
+		lost := hop.Sent
+		for i, r := range hop.Responders {
+			lost -= len(r.RTTMillis)
+			p.padTo(margin)
+			name := Escape(cmp.Or(r.Extensions.Node.Name.String(), r.Name))
+			p.flow(span{name, bold, 0}, span{Escape(r.Address.String()), plain, 2})
+			if i == len(hop.Responders)-1 {
+				p.times(r.RTTMillis, lost, mark(r, t.Target.Address))
+			} else {
+				p.times(r.RTTMillis, 0, mark(r, t.Target.Address))
+			}
+			p.extensions(r.Extensions, t.Every)
+			if r.Unreadable != "" {
+				p.detail(words("unreadable extension: "+Escape(r.Unreadable), amber)...)
+			}
+		}
+		if len(hop.Responders) == 0 {
+			p.padTo(margin)
+			p.flow(stars(lost)...)
+			p.endLine()
+		}
+	})
+}
+
+// Summary writes the last line. interrupted says that the trace was cut short.
+func (t Trace) Summary(r trace.Result, interrupted bool) error {
+	verdict := span{"not reached", red, 0}
+	switch {
+	case r.Reached:
+		verdict = span{fmt.Sprintf("reached at hop %d", r.Hops[len(r.Hops)-1].TTL), green, 0}
+	case interrupted:
+		verdict = span{"interrupted", amber, 0}
+	case len(r.Hops) > 0:
+		last := r.Hops[len(r.Hops)-1]
+		for _, responder := range last.Responders {
+			if mark(responder, r.Target.Address) != "" {
+				verdict.text = fmt.Sprintf("not reached: %s at hop %d", responder.Reason(), last.TTL)
+			}
+		}
+	}
+	return t.write(func(p *page) {
+		discarded := ""
+		if r.Discarded > 0 {
+			discarded = "(" + count(r.Discarded, "malformed reply", "malformed replies") + " discarded)"
+		}
+		p.flow(verdict, span{discarded, amber, 1})
+		p.endLine()
+	})
+}
+
+// times ends a responder's line, or starts another if there is no room.
+func (p *page) times(millis []float64, lost int, mark string) {
+	var spans []span
+	for _, ms := range millis {
+		spans = append(spans, span{fmt.Sprintf("%6.2f", ms), plain, 1})
+	}
+	spans = append(spans, span{"ms", faint, 1})
+	spans = append(spans, stars(lost)...)
+	spans = append(spans, span{mark, red, 1})
+	width := 0
+	for _, s := range spans {
+		width += s.gap + s.width()
+	}
+	start := max(min(timesColumn, pageWidth-width), hanging)
+	if p.column+1+width > pageWidth {
+		p.endLine()
+	}
+	p.padTo(max(start, p.column+1))
+	p.flow(spans...)
+	p.endLine()
+}
+
+func stars(n int) (spans []span) {
+	for range n {
+		spans = append(spans, span{"*", amber, 1})
+	}
+	return spans
+}
+
+// mark is traceroute's annotation for a reply that ends a trace short of target.
+func mark(r trace.Responder, target netip.Addr) string {
+	if r.Arrived(target) {
+		return ""
+	}
+	switch r.Reason() {
+	case icmpext.TimeExceeded, icmpext.NotAnError:
+		return ""
+	case icmpext.HostUnreachable:
+		return "!H"
+	case icmpext.NetworkUnreachable:
+		return "!N"
+	case icmpext.ProtocolUnreachable:
+		return "!P"
+	case icmpext.Prohibited, icmpext.PortUnreachable:
+		return "!X"
+	case icmpext.TooBig:
+		return fmt.Sprintf("!F-%d", r.ICMP.MTU)
+	default:
+		return fmt.Sprintf("!<%d-%d>", r.ICMP.Type, r.ICMP.Code)
+	}
+}
+
+func count(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return strconv.Itoa(n) + " " + many
+}

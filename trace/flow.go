@@ -5,8 +5,10 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
+	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/token"
 )
 
 const (
@@ -29,6 +31,7 @@ type flow struct {
 	protocol       Protocol
 	source, target netip.AddrPort
 	nonce          [6]byte
+	key            []byte
 	wire           icmpext.Options
 }
 
@@ -71,6 +74,9 @@ func (f *flow) probe(id probeID) []byte {
 		copy(b, f.nonce[:])
 		be.PutUint16(b[6:], uint16(id))
 		be.PutUint16(b[8:], ^uint16(id))
+		if f.key != nil {
+			return append(token.Append(nil, f.key, f.source.Addr(), f.target.Addr(), time.Now()), b...)
+		}
 		return b
 	}
 }
@@ -79,6 +85,9 @@ func (f *flow) probe(id probeID) []byte {
 // bytes written to the socket did.
 func (f *flow) identify(b []byte) (id probeID, ours bool) {
 	if f.protocol == UDP {
+		if f.key != nil {
+			b = b[min(len(b), token.Size):]
+		}
 		mark := b[:min(len(b), markLen)]
 		if len(mark) == markLen && bytes.HasPrefix(mark, f.nonce[:]) {
 			return probeID(be.Uint16(mark[6:])), true

@@ -12,3 +12,5 @@ import (
 func openNetwork(netip.Addr, Options) (network, error) {
 	return nil, fmt.Errorf("tracing needs Linux and cannot work on %s: %w", runtime.GOOS, errors.ErrUnsupported)
 }
+
+func oneWayOut(netip.Addr) bool { return false }

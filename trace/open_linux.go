@@ -9,6 +9,9 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/netstate"
 )
 
 // ipOptions names the socket options of one family.
@@ -20,7 +23,7 @@ var (
 )
 
 func openNetwork(target netip.Addr, o Options) (network, error) {
-	s := &socket{ip: ipv6Options, flow: flow{protocol: o.Protocol, target: netip.AddrPortFrom(target, o.Port), wire: o.Wire}}
+	s := &socket{ip: ipv6Options, flow: flow{protocol: o.Protocol, target: netip.AddrPortFrom(target, o.Port), key: o.TokenKey, wire: o.Wire}}
 	if target.Is4() {
 		s.ip = ipv4Options
 	}
@@ -54,6 +57,10 @@ func (s *socket) open(o Options) (err error) {
 		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
 	); err != nil {
 		return fmt.Errorf("set socket options: %w", err)
+	}
+	if o.Multipath && s.ip == ipv6Options {
+		// The label is then a hash of the ports, and so varies with them.
+		_ = unix.SetsockoptInt(s.fd, unix.SOL_IPV6, unix.IPV6_AUTOFLOWLABEL, 1)
 	}
 	// Before Linux 5.9 this fails, and only lenient parsing finds extensions.
 	_ = unix.SetsockoptInt(s.fd, s.ip.level, s.ip.rfc4884, 1)
@@ -106,7 +113,7 @@ func (s *socket) bind(o Options) (err error) {
 	source := o.Source
 	switch {
 	case source.IsValid():
-	case o.Protocol == TCP: // its checksum covers the source
+	case o.Protocol == TCP || o.TokenKey != nil: // a checksum or a token covers the source
 		if source, err = s.routedSource(o); err != nil {
 			return err
 		}
@@ -163,4 +170,15 @@ func bindTo(fd int, a netip.AddrPort) (netip.AddrPort, error) {
 	}
 	sa, err = unix.Getsockname(fd)
 	return addrPort(sa), os.NewSyscallError("getsockname", err)
+}
+
+// oneWayOut reports whether this host's own route to target has a single path.
+func oneWayOut(target netip.Addr) bool {
+	routes, err := netstate.OpenRoutes()
+	if err != nil {
+		return false
+	}
+	defer routes.Close()
+	route, err := routes.Match(&netstate.Query{Packet: icmpext.Packet{Destination: target}})
+	return err == nil && len(route.Paths) == 1
 }

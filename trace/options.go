@@ -53,6 +53,11 @@ type Options struct {
 	// Wire says how to read extensions. Set its Lenient field to read those of
 	// routers that get the length field wrong.
 	Wire icmpext.Options
+	// Multipath finds every path, with a flow for each, and gives a [Graph].
+	// It needs UDP or TCP, and leaves out Queries, SourcePort and OnHop.
+	Multipath bool
+	// TokenKey makes UDP probes prove this secret to the routers that ask for it.
+	TokenKey []byte
 	// OnHop is called with each hop of the result, in order, as soon as it is
 	// complete. It runs on Run's goroutine, so it should not block.
 	OnHop func(Hop)
@@ -87,6 +92,10 @@ func (o Options) validateFor(target netip.Addr) error {
 		return fmt.Errorf("the source %s and the target %s are of different families", o.Source, target)
 	case o.Protocol != UDP && o.Protocol != ICMP && o.Protocol != TCP:
 		return fmt.Errorf("unknown protocol %q", o.Protocol)
+	case o.TokenKey != nil && o.Protocol != UDP:
+		return errors.New("a token rides in the payload of UDP probes, and no other kind")
+	case o.Multipath && (o.Protocol == ICMP || o.SourcePort != 0):
+		return errors.New("a multipath trace varies the source port, so it needs UDP or TCP probes and no fixed source port")
 	case o.MaxTTL < 1 || o.MaxTTL > 255:
 		return errors.New("the maximum TTL must be from 1 to 255")
 	case o.FirstTTL < 1 || o.FirstTTL > o.MaxTTL:

@@ -21,6 +21,13 @@ type Result struct {
 	// Discarded counts replies that a specification says to drop.
 	Discarded int   `json:"discarded,omitzero"`
 	Hops      []Hop `json:"hops"`
+	// Graph and Findings come with [Options.Multipath].
+	Graph    *Graph    `json:"graph,omitzero"`
+	Findings []Finding `json:"findings,omitempty"`
+}
+
+func newResult(target netip.Addr, o Options) Result {
+	return Result{Schema: schemaVersion, Target: Target{Address: target}, Protocol: o.Protocol, Hops: []Hop{}}
 }
 
 // Target is where a trace goes.
@@ -93,6 +100,7 @@ func (h *Hop) add(r Responder) {
 	for i := range h.Responders {
 		if known := &h.Responders[i]; known.agrees(r) {
 			known.RTTMillis = append(known.RTTMillis, r.RTTMillis...)
+			mergeMembers(&known.Extensions.Multipath, r.Extensions.Multipath)
 			return
 		}
 	}

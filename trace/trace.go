@@ -1,7 +1,8 @@
 // Package trace finds the routers on the path to an address, and what each
 // says of itself in ICMP extensions.
 //
-// One trace is one flow: every probe has the same addresses, protocol, ports
+// Unless it looks for more paths, one trace is one flow:
+// every probe has the same addresses, protocol, ports
 // and IPv6 flow label, so routers that balance by flow send them all one way.
 // Tracing works on Linux; elsewhere [Run] returns [errors.ErrUnsupported].
 package trace
@@ -23,6 +24,9 @@ func Run(ctx context.Context, target netip.Addr, o Options) (Result, error) {
 	target, o = target.Unmap(), o.withDefaults()
 	if err := o.validateFor(target); err != nil {
 		return Result{}, err
+	}
+	if o.Multipath {
+		return runSurvey(ctx, func() (network, error) { return openNetwork(target, o) }, target, o, oneWayOut(target))
 	}
 	n, err := openNetwork(target, o)
 	if err != nil {

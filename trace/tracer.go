@@ -48,7 +48,7 @@ func newTracer(n network, target netip.Addr, o Options) *tracer {
 	return &tracer{
 		net:      n,
 		o:        o,
-		result:   Result{Schema: schemaVersion, Target: Target{Address: target}, Protocol: o.Protocol, Hops: []Hop{}},
+		result:   newResult(target, o),
 		hops:     make([][]*query, o.MaxTTL+1),
 		next:     o.FirstTTL,
 		frontier: o.FirstTTL - 1,

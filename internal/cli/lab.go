@@ -24,7 +24,7 @@ func newDemoCommand() *cobra.Command {
 		ValidArgs: lab.Names(),
 		RunE: func(cmd *cobra.Command, names []string) error {
 			if len(names) == 0 {
-				names = []string{"diamond", "unnumbered"}
+				names = []string{"diamond", "unnumbered", "dead-branch"}
 			}
 			var networks []*lab.Network
 			for _, name := range names {

@@ -52,9 +52,11 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)
 	}
-	_, _ = fmt.Fprintln(stderr, "whichhop:", err)
+	complain(stderr, err)
 	return statusFailure
 }
+
+func complain(stderr io.Writer, err error) { _, _ = fmt.Fprintln(stderr, "whichhop:", err) }
 
 // NewRoot returns the tree of commands.
 func NewRoot() *cobra.Command {
@@ -69,7 +71,7 @@ Exit status: 0 for the good answer, 1 for the bad one, 2 for a wrong call or a
 local failure.`,
 		Example: `  whichhop demo                  # see it work on a network built for the purpose
   whichhop example.net           # trace a path
-  whichhop watch example.net     # keep tracing on a live screen`,
+  whichhop --multipath 10.2.0.2  # find every path`,
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,

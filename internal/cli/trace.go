@@ -2,9 +2,7 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"net"
 	"slices"
 	"time"
@@ -33,12 +31,13 @@ Exit status: 0 if every host was reached, 1 if not, 2 for a wrong call or a
 local failure.`,
 		Example: `  whichhop trace example.net
   whichhop trace -e -6 example.net             # every field, over IPv6
+  whichhop trace --multipath example.net       # every parallel path
   sudo whichhop trace -T -p 443 example.net    # the way that HTTPS goes
   whichhop trace --sport 40000 192.0.2.1       # the same flow on every run
   whichhop trace -n --format json 192.0.2.1 192.0.2.2 | jq .reached`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	flags, format := addTraceFlags(cmd), formatFlag(cmd)
+	flags, format := addTraceFlags(cmd), formatFlag(cmd, "dot")
 	cmd.RunE = func(cmd *cobra.Command, hosts []string) error {
 		if len(hosts) == 0 {
 			return errors.New(`name a host to trace (see "whichhop trace --help")`)
@@ -47,7 +46,10 @@ local failure.`,
 		if err != nil {
 			return err
 		}
-		return traceJob{cmd: cmd, flags: flags, options: options, json: format.value == "json"}.all(hosts)
+		if format.value == "dot" && !options.Multipath {
+			return errors.New("--format dot draws the graph that --multipath finds: add that flag")
+		}
+		return traceJob{cmd: cmd, flags: flags, options: options, format: format.value}.all(hosts)
 	}
 	return cmd
 }
@@ -57,7 +59,7 @@ type traceJob struct {
 	cmd     *cobra.Command
 	flags   *traceFlags
 	options trace.Options
-	json    bool
+	format  string
 }
 
 // all traces the hosts in turn. One that does not resolve does not stop the rest.
@@ -70,7 +72,7 @@ func (j traceJob) all(hosts []string) error {
 			return max(status, errBadAnswer)
 		}
 		if err != nil {
-			_, _ = fmt.Fprintln(j.cmd.ErrOrStderr(), "whichhop:", err)
+			complain(j.cmd.ErrOrStderr(), err)
 			status = statusFailure
 			continue
 		}
@@ -82,10 +84,7 @@ func (j traceJob) all(hosts []string) error {
 			status = max(status, errBadAnswer)
 		}
 	}
-	if status == 0 {
-		return nil
-	}
-	return status
+	return passStatus(int(status), nil)
 }
 
 // one traces on a goroutine of its own, so that neither DNS nor a slow reader
@@ -110,7 +109,7 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	hops := []trace.Hop{}
 	for await := range found {
 		hops = append(hops, await())
-		if j.json {
+		if j.format != "text" {
 			continue
 		}
 		// The header waits for a hop, so that a failure is the only line.
@@ -127,9 +126,18 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	if runErr != nil && !interrupted {
 		return false, runErr
 	}
-	result.Target, result.Hops = target, hops
-	if j.json {
-		return result.Reached, json.NewEncoder(out).Encode(result)
+	if result.Target = target; result.Graph == nil {
+		result.Hops = hops
+	}
+	switch {
+	case j.format == "json":
+		return result.Reached, report.JSON(out, result)
+	case j.format == "dot":
+		return result.Reached, report.DOT(out, result.Graph)
+	case result.Graph != nil:
+		if err := errors.Join(text.Header(options.Protocol, options.MaxTTL), text.Graph(result)); err != nil {
+			return false, err
+		}
 	}
 	return result.Reached, text.Summary(result, interrupted)
 }

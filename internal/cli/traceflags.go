@@ -10,17 +10,18 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/whichhop/whichhop/internal/token"
 	"github.com/whichhop/whichhop/trace"
 )
 
 // traceFlags are traceroute's flags.
 type traceFlags struct {
-	direct         trace.Options // the fields that a flag sets as it is
-	ipv4, ipv6     bool
-	icmp, tcp, udp bool
-	numeric, every bool
-	source, wait   string
-	wire           *wireFlags
+	direct                trace.Options // the fields that a flag sets as it is
+	ipv4, ipv6            bool
+	icmp, tcp, udp        bool
+	numeric, every        bool
+	source, wait, keyFile string
+	wire                  *wireFlags
 }
 
 func addTraceFlags(cmd *cobra.Command) *traceFlags {
@@ -43,6 +44,8 @@ func addTraceFlags(cmd *cobra.Command) *traceFlags {
 	f.StringVarP(&t.source, "source", "s", "", "send from this `address`")
 	f.StringVarP(&t.direct.Interface, "interface", "i", "", "send by the interface of this `name`")
 	f.Uint8VarP(&t.direct.TrafficClass, "tos", "t", 0, "type of service or traffic class, as a `number`")
+	f.BoolVar(&t.direct.Multipath, "multipath", false, "find every parallel path")
+	f.StringVar(&t.keyFile, "token-file", "", "prove the key in this `file` to the routers")
 	t.wire = addWireFlags(cmd)
 	return t
 }
@@ -67,6 +70,11 @@ func (t *traceFlags) options() (o trace.Options, err error) {
 	if t.source != "" {
 		if o.Source, err = netip.ParseAddr(t.source); err != nil {
 			return o, fmt.Errorf("-s %q: expected an IP address", t.source)
+		}
+	}
+	if t.keyFile != "" {
+		if o.TokenKey, err = token.ReadKey(t.keyFile); err != nil {
+			return o, err
 		}
 	}
 	if err := parseWait(t.wait, &o); err != nil {

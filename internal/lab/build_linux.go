@@ -56,6 +56,12 @@ func (l *Lab) build(network *Network, program string) error {
 		if err := n.Do(func() error { return n.isolate(network.hosts()) }); err != nil {
 			return err
 		}
+		if network.HashFields {
+			spec.Sysctls = append([]string{
+				"ipv4/fib_multipath_hash_fields=0x37", "ipv4/fib_multipath_hash_policy=3",
+				"ipv6/fib_multipath_hash_fields=0x3f", "ipv6/fib_multipath_hash_policy=3",
+			}, spec.Sysctls...)
+		}
 		if err := n.Do(spec.prepare); err != nil {
 			return fmt.Errorf("node %s: %w", n.Name, err)
 		}

@@ -20,6 +20,14 @@ type Network struct {
 	Picture string
 	// Serve is the daemon's configuration on every router. With none, it does not run.
 	Serve string
+	// HashFields makes routers hash the addresses, ports and flow label
+	// themselves (policy 3). Under policy 1, the default, they reuse a hash that
+	// an IPv6 packet brings across veth, and every tier then chooses alike.
+	HashFields bool `toml:"hash_fields"`
+	// Tiers is a shorthand for nodes and links: see [Network.AddTiers].
+	Tiers [][]string
+	// Gone names routers of the tiers that have cables and nothing else.
+	Gone  []string
 	Nodes []NodeSpec `toml:"node"`
 	Links []LinkSpec `toml:"link"`
 	Steps []Step     `toml:"step"`
@@ -70,6 +78,9 @@ func Load(name string) (*Network, error) {
 	var n Network
 	if err := toml.NewDecoder(f).DisallowUnknownFields().Decode(&n); err != nil {
 		return nil, fmt.Errorf("network %s: %w", name, err)
+	}
+	if n.Tiers != nil {
+		n.AddTiers(n.Tiers)
 	}
 	return &n, nil
 }

@@ -22,8 +22,8 @@ func (s Session) Demo(ctx context.Context, networks []*Network) (int, error) {
 		return s.againAsRoot(ctx)
 	}
 	for _, network := range networks {
-		fmt.Fprintf(s.Out, "%s\n\n%s\n", network.About, network.Picture)
 		status, err := s.within(network, func(host *Node, program string) error {
+			fmt.Fprintf(s.Out, "%s\n\n%s\n", network.About, network.Picture)
 			for _, step := range network.Steps {
 				fmt.Fprintf(s.Out, "# %s\n$ whichhop %s\n", step.Say, step.Run)
 				cmd := s.command(ctx, program, strings.Fields(step.Run)...)

@@ -1,4 +1,4 @@
-// Package report writes results as text for people.
+// Package report writes results for people and for programs.
 package report
 
 import (

@@ -40,7 +40,7 @@ func TestTsharkAgreesWithIP(t *testing.T) {
 			t.Fatal(err)
 		}
 		link := links[0]
-		want = append(want, fmt.Sprintf(`Interface Index: %d\n(.*\n){1,3}.*: %s\n(.*\n){1,3}.*Name: %s\n.*MTU: %d\n`, link.Ifindex, link.Addresses[0].Local, name, link.MTU))
+		want = append(want, fmt.Sprintf(`Interface Index: %d\n(.*\n){1,4}.*: %s\n(.*\n){1,4}.*Name: %s\n.*Unit: %d\n`, link.Ifindex, link.Addresses[0].Local, name, link.MTU))
 	}
 	for _, pattern := range want {
 		if !regexp.MustCompile(pattern).MatchString(out) || strings.Contains(out, "incorrect") {

@@ -1,0 +1,87 @@
+package report
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/whichhop/whichhop/trace"
+)
+
+// shownAddresses is how many of a node's addresses fit beside its name.
+const shownAddresses = 2
+
+// Graph writes the nodes of a multipath trace by distance, each with its links.
+func (t Trace) Graph(r trace.Result) error {
+	g := r.Graph
+	return t.write(func(p *page) {
+		for i, n := range g.Nodes {
+			if i == 0 || g.Nodes[i-1].TTL != n.TTL {
+				p.put(fmt.Sprintf("%2d", n.TTL), faint)
+			}
+			p.padTo(margin)
+			p.flow(span{Escape(n.Name), bold, 0})
+			for _, a := range n.Addresses[:min(len(n.Addresses), shownAddresses)] {
+				p.flow(span{address(a), plain, 2 * min(p.column-margin, 1)})
+			}
+			if more := len(n.Addresses) - shownAddresses; more > 0 {
+				p.flow(span{fmt.Sprintf("and %d more", more), faint, 2})
+			}
+			p.flow(span{endMark(r, n), red, 2})
+			p.endLine()
+			p.links(g, n)
+		}
+		certainty := span{"complete: every router listed its paths", green, 1}
+		if !g.Complete {
+			certainty = span{"not known to be complete", amber, 1}
+		}
+		p.flow(span{text: count(len(g.Nodes), "node", "nodes") + ", " + count(len(g.Links), "link", "links") + ", " + count(r.ProbesSent, "probe;", "probes;")}, certainty)
+		p.endLine()
+		for _, f := range r.Findings {
+			p.flow(words("! "+Escape(f.Message), red)...)
+			p.endLine()
+		}
+	})
+}
+
+func (p *page) links(g *trace.Graph, from trace.Node) {
+	links := slices.DeleteFunc(slices.Clone(g.Links), func(l trace.Link) bool { return l.From != from.ID })
+	for i, l := range links {
+		branch, via := "├─", ""
+		if i == len(links)-1 {
+			branch = "└─"
+		}
+		if l.NextHop.IsValid() {
+			via = "via " + address(l.NextHop)
+		}
+		end := deadEnd(l)
+		if to := g.Node(l.To); l.To != "" {
+			end = span{strings.Repeat("* -> ", max(to.TTL-from.TTL-1, 0)) + Escape(to.Label()), bold, 1}
+		}
+		p.detail(span{branch, faint, 0}, span{shortName(l.Outgoing), cyan, 1}, span{via, plain, 1},
+			span{"->", faint, 1}, end, span{shortName(l.Incoming), cyan, 1})
+	}
+}
+
+// deadEnd says why a link leads nowhere.
+func deadEnd(l trace.Link) span {
+	switch {
+	case l.Dead():
+		return span{"DEAD (" + l.State.String() + ")", red, 1}
+	case l.NotFollowed:
+		return span{"listed, not followed", amber, 1}
+	}
+	return span{"no answer", amber, 1}
+}
+
+// endMark says why paths end at a node that is not the target.
+func endMark(result trace.Result, n trace.Node) string {
+	for _, hop := range result.Hops {
+		for _, r := range hop.Responders {
+			if m := mark(r, result.Target.Address); hop.TTL == n.TTL && m != "" && slices.Contains(n.Addresses, r.Address) {
+				return m
+			}
+		}
+	}
+	return ""
+}

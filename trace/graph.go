@@ -1,0 +1,116 @@
+package trace
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/whichhop/whichhop/icmpext"
+)
+
+// Graph is every path that a multipath trace found.
+type Graph struct {
+	// Complete is set only when every router listed its paths and each was followed.
+	Complete bool   `json:"complete"`
+	Nodes    []Node `json:"nodes"`
+	Links    []Link `json:"links"`
+}
+
+// Node is a router or the target, at one distance. Without a node object each
+// address of a router is a node of its own.
+type Node struct {
+	ID        string       `json:"id"`
+	TTL       int          `json:"ttl"`
+	Name      string       `json:"name,omitzero"`
+	Addresses []netip.Addr `json:"addresses"`
+}
+
+// Label returns the node's name, or else its first address.
+func (n Node) Label() string {
+	if n.Name == "" && len(n.Addresses) > 0 {
+		return n.Addresses[0].String()
+	}
+	return n.Name
+}
+
+// Link is one way out of a node.
+type Link struct {
+	From string `json:"from"`
+	// To is empty when nothing answered behind the link.
+	To       string            `json:"to,omitzero"`
+	Outgoing icmpext.Interface `json:"outgoing,omitzero"`
+	// Incoming is the interface of To that the link ends on.
+	Incoming icmpext.Interface `json:"incoming,omitzero"`
+	NextHop  netip.Addr        `json:"next_hop,omitzero"`
+	State    icmpext.State     `json:"state,omitzero"`
+	// NotFollowed is set for a listed path that no probe was seen to take.
+	NotFollowed bool `json:"not_followed,omitzero"`
+}
+
+// Dead reports whether nothing answered behind the link, and its router cannot
+// resolve the next hop.
+func (l Link) Dead() bool { return l.To == "" && unresolved(l.State) }
+
+func unresolved(s icmpext.State) bool {
+	return s == icmpext.StateFailed || s == icmpext.StateIncomplete
+}
+
+// Node returns the node with an ID, or the zero Node.
+func (g *Graph) Node(id string) Node {
+	if i := slices.IndexFunc(g.Nodes, func(n Node) bool { return n.ID == id }); i >= 0 {
+		return g.Nodes[i]
+	}
+	return Node{}
+}
+
+// FindingKind names a kind of fault. Later releases may add kinds.
+type FindingKind string
+
+// DeadNextHop is a path whose next hop does not answer ARP or neighbour discovery.
+const DeadNextHop FindingKind = "dead-next-hop"
+
+// Finding is a fault that the replies show. Message holds names from the
+// network: escape it before printing.
+type Finding struct {
+	Kind    FindingKind `json:"kind"`
+	TTL     int         `json:"ttl"`
+	Message string      `json:"message"`
+}
+
+func (g *Graph) findings() (found []Finding) {
+	for _, l := range g.Links {
+		if !l.Dead() {
+			continue
+		}
+		router, hop, protocol := g.Node(l.From), "a next hop", "ARP or neighbour discovery"
+		if l.NextHop.IsValid() {
+			hop, protocol = "next hop "+l.NextHop.String(), "neighbour discovery"
+		}
+		if l.NextHop.Is4() {
+			protocol = "ARP"
+		}
+		link := cmp.Or(l.Outgoing.Name.String(), "one of its interfaces")
+		found = append(found, Finding{DeadNextHop, router.TTL, fmt.Sprintf("%s: %s on %s does not answer %s", router.Label(), hop, link, protocol)})
+	}
+	return found
+}
+
+// mergeMembers adds one page of a router's list to what is known of it. A
+// different total means that the route has changed.
+func mergeMembers(list *icmpext.Multipath, page icmpext.Multipath) {
+	if page.IsZero() {
+		return
+	}
+	if list.Total != page.Total {
+		*list = icmpext.Multipath{Total: page.Total}
+	}
+	for _, m := range page.Members {
+		at, known := slices.BinarySearchFunc(list.Members, m, func(a, b icmpext.Member) int { return cmp.Compare(a.Sequence, b.Sequence) })
+		if known {
+			list.Members[at] = m
+		} else {
+			list.Members = slices.Insert(list.Members, at, m)
+		}
+	}
+}

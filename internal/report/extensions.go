@@ -97,7 +97,7 @@ func (p *page) labels(prefix string, stack []icmpext.Label) {
 }
 
 func (p *page) multipath(m icmpext.Multipath, every bool) {
-	if m.IsZero() {
+	if m.IsZero() || m.Total == 1 && !every {
 		return
 	}
 	p.detail(span{count(int(m.Total), "path", "parallel paths"), faint, 0})

@@ -13,11 +13,12 @@ import (
 
 var native = binary.NativeEndian
 
-// Routes asks the kernel about routes and neighbours. A result is valid until the next call.
+// Routes asks the kernel about routes and neighbours. A route is valid until the
+// next [Routes.Match].
 type Routes struct {
-	fd             int
-	request, reply []byte
-	route          Route
+	fd              int
+	request, reply  []byte
+	matched, chosen Route
 	// Changes of these settings are not announced, so they are read on each use.
 	hashPolicy, inboundSource setting
 }
@@ -58,7 +59,7 @@ func (r *Routes) Close() error {
 func (r *Routes) InboundSource() bool { return r.inboundSource.digit() == '1' }
 
 // Match returns the route for a packet, with all its paths.
-func (r *Routes) Match(q *Query) (*Route, error) { return r.get(q, unix.RTM_F_FIB_MATCH) }
+func (r *Routes) Match(q *Query) (*Route, error) { return r.get(&r.matched, q, unix.RTM_F_FIB_MATCH) }
 
 // Choose returns the path that a packet takes on an equal-cost route. It
 // reports false unless a look-up hashes as forwarding does, which holds only
@@ -68,7 +69,7 @@ func (r *Routes) Choose(q *Query) (Path, bool) {
 	if exact := policy == '0' || policy == '3' && q.hasPorts(); !exact || !q.Packet.Source.Is4() {
 		return Path{}, false
 	}
-	route, err := r.get(q, 0)
+	route, err := r.get(&r.chosen, q, 0)
 	if err != nil || len(route.Paths) != 1 {
 		return Path{}, false
 	}
@@ -120,7 +121,7 @@ func (r *Routes) ask() (kind uint16, body []byte, err error) {
 	return kind, body, nil
 }
 
-func (r *Routes) get(q *Query, flags uint32) (*Route, error) {
+func (r *Routes) get(route *Route, q *Query, flags uint32) (*Route, error) {
 	r.request = q.marshal(r.request, flags)
 	kind, body, err := r.ask()
 	if err != nil {
@@ -135,9 +136,9 @@ func (r *Routes) get(q *Query, flags uint32) (*Route, error) {
 	if body[7] != unix.RTN_UNICAST {
 		return nil, ErrDropped
 	}
-	r.route = Route{Paths: r.route.Paths[:0]}
-	r.route.addPath(Path{}, body[unix.SizeofRtMsg:])
-	return &r.route, nil
+	*route = Route{Paths: route.Paths[:0]}
+	route.addPath(Path{}, body[unix.SizeofRtMsg:])
+	return route, nil
 }
 
 func lookupError(errno unix.Errno) error {

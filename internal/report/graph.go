@@ -20,14 +20,14 @@ func (t Trace) Graph(r trace.Result) error {
 				p.put(fmt.Sprintf("%2d", n.TTL), faint)
 			}
 			p.padTo(margin)
-			p.flow(span{Escape(n.Name), bold, 0})
+			spans := []span{{Escape(n.Name), bold, 0}}
 			for _, a := range n.Addresses[:min(len(n.Addresses), shownAddresses)] {
-				p.flow(span{address(a), plain, 2 * min(p.column-margin, 1)})
+				spans = append(spans, span{address(a), plain, 2})
 			}
 			if more := len(n.Addresses) - shownAddresses; more > 0 {
-				p.flow(span{fmt.Sprintf("and %d more", more), faint, 2})
+				spans = append(spans, span{fmt.Sprintf("and %d more", more), faint, 2})
 			}
-			p.flow(span{endMark(r, n), red, 2})
+			p.flow(append(spans, span{endMark(r, n), red, 2})...)
 			p.endLine()
 			p.links(g, n)
 		}

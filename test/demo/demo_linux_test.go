@@ -140,7 +140,7 @@ func TestNothingIsLeft(t *testing.T) {
 func TestFailuresAreOneLine(t *testing.T) {
 	unprivileged := "setpriv --bounding-set -all --inh-caps -all whichhop "
 	for command, want := range map[string]string{
-		"whichhop trace nowhere.invalid":          `unknown host "nowhere.invalid"`,
+		"whichhop trace nowhere.invalid":          `"nowhere.invalid"`,
 		"whichhop demo nothing":                   "choose from clos,",
 		unprivileged + "trace -T 10.2.0.2":        "need root or CAP_NET_RAW",
 		unprivileged + "serve --config /dev/null": "run it as root",

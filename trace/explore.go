@@ -113,17 +113,31 @@ func (s *survey) followList(n *router) bool {
 		}
 		s.probeOnce(unknown(), n.TTL)
 		s.probeOnce(unknown(), n.TTL+1)
-		if len(unknown()) == len(batch) && left == len(members) {
-			return false
-		}
 		for _, st := range batch {
 			if i := n.memberTaken(members, st); i >= 0 && taken[i] == nil {
 				taken[i] = st
 				left--
 			}
 		}
+		// A flow into a dead path draws no reply that could tie it to its member.
+		if len(unknown()) > 0 && n.restUnresolved(taken) {
+			break
+		}
+		if left == len(members) && len(used) >= enough(1) {
+			return false
+		}
 	}
 	s.linkMembers(n, members, taken)
+	return true
+}
+
+// restUnresolved reports whether every member not yet taken lacks its neighbour.
+func (n *router) restUnresolved(taken []*strand) bool {
+	for i, m := range n.list.Members {
+		if i >= len(taken) || taken[i] == nil && !unresolved(m.State) {
+			return false
+		}
+	}
 	return true
 }
 

@@ -57,7 +57,7 @@ func TestOrdinaryToolsSeeTheSamePath(t *testing.T) {
 	look := func() (seen []string) {
 		for _, target := range targets {
 			for _, command := range [][]string{
-				{"traceroute", "-n"}, {"traceroute", "-nI"}, {"tracepath", "-n"}, {"mtr", "-nr", "-c1", "-G1", "-i0.1"},
+				{"traceroute", "-n", "-w5"}, {"traceroute", "-nI", "-w5"}, {"tracepath", "-n"}, {"mtr", "-nr", "-c1", "-G1", "-i0.1"},
 			} {
 				l.Sh("a", "ip route flush cache; ip -6 route flush cache")
 				out := l.Run("a", command[0], append(command[1:], target)...).Stdout

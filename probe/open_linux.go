@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"os"
@@ -11,6 +12,8 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/whichhop/whichhop/icmpext"
 )
 
 func open(proxy netip.Addr, o Options) (*socket, error) {
@@ -22,10 +25,11 @@ func open(proxy netip.Addr, o Options) (*socket, error) {
 	if proxy.Is6() {
 		domain, protocol = unix.AF_INET6, unix.IPPROTO_ICMPV6
 	}
-	s := &socket{proxy: proxy, to: to}
-	if s.fd, err = unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol); err != nil {
-		s.raw = true
-		s.fd, err = unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
+	// Raw comes first: Linux gives a ping socket no ICMPv6 errors about PROBE.
+	s := &socket{proxy: proxy, to: to, raw: true}
+	if s.fd, err = unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol); err != nil {
+		s.raw = false
+		s.fd, err = unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol)
 	}
 	if errors.Is(err, os.ErrPermission) {
 		return nil, fmt.Errorf(`cannot open a ping socket (%w): allow them with `+
@@ -34,7 +38,7 @@ func open(proxy netip.Addr, o Options) (*socket, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("socket", err)
 	}
-	if err := errors.Join(s.configure(o.HopCount), s.bind(o.Source)); err != nil {
+	if err := errors.Join(s.configure(o.HopCount), s.filter(), s.bind(o.Source)); err != nil {
 		s.close()
 		return nil, err
 	}
@@ -54,6 +58,24 @@ func (s *socket) configure(hopCount uint8) (err error) {
 		err = cmp.Or(err, unix.SetsockoptInt(s.fd, level, name, value))
 	}
 	return os.NewSyscallError("setsockopt", err)
+}
+
+// filter keeps other ICMP traffic from filling a raw socket between requests.
+// A set bit blocks a type; over IPv4 only the types below 32 have one.
+func (s *socket) filter() error {
+	if !s.raw {
+		return nil
+	}
+	if s.proxy.Is4() {
+		return os.NewSyscallError("setsockopt", unix.SetsockoptInt(s.fd, unix.SOL_RAW, unix.ICMP_FILTER, -1))
+	}
+	var blocked unix.ICMPv6Filter
+	for i := range blocked.Data {
+		blocked.Data[i] = math.MaxUint32
+	}
+	reply := icmpext.IPv6.ProbeReplyType()
+	blocked.Data[reply/32] &^= 1 << (reply % 32)
+	return os.NewSyscallError("setsockopt", unix.SetsockoptICMPv6Filter(s.fd, unix.SOL_ICMPV6, unix.ICMPV6_FILTER, &blocked))
 }
 
 func (s *socket) bind(source netip.Addr) error {

@@ -1,9 +1,10 @@
 // Package probe asks a router about one of its interfaces or neighbours, with
 // the ICMP Extended Echo messages of PROBE (RFC 8335).
 //
-// It sends from a ping socket where the system allows one, and otherwise from a
-// raw socket, which takes privilege. It builds everywhere and sends on Linux;
-// elsewhere [Run] gives an error that matches [errors.ErrUnsupported].
+// It sends from a raw socket if it has the privilege, and otherwise from a ping
+// socket, on which an ICMPv6 error looks like silence. It builds everywhere and
+// sends on Linux; elsewhere [Run] gives an error that matches
+// [errors.ErrUnsupported].
 package probe
 
 import (

@@ -45,9 +45,10 @@ func TestNeighbors(t *testing.T) {
 	b := start(t, `echo 600 > /proc/sys/net/ipv4/neigh/swp4/delay_first_probe_time
 		echo 600000 > /proc/sys/net/ipv4/neigh/swp4/retrans_time_ms
 		echo 600000 > /proc/sys/net/ipv4/neigh/swp4/base_reachable_time_ms
-		n=10; for state in incomplete reachable stale delay probe permanent; do
+		n=10; for state in incomplete reachable stale stale probe permanent; do
 			n=$((n+1)); ip neigh add 10.4.0.$n lladdr 02:00:00:00:04:$n dev swp4 nud $state
 		done
+		ip neigh replace 10.4.0.14 dev swp4 use # a stale entry in use is in the delay state
 		ip neigh add 10.4.0.17 dev swp4 nud failed
 		ip neigh add fd00:3::9 lladdr 02:00:00:00:03:09 dev swp3 nud stale
 		for i in swp2 swp3; do ip neigh add fe80::99 lladdr 02:00:00:00:00:99 dev $i; done`, allowAll)

@@ -2,6 +2,7 @@ package probe_test
 
 import (
 	"bytes"
+	"net"
 	"regexp"
 	"slices"
 	"strings"
@@ -14,16 +15,17 @@ import (
 // probe runs the client on host a, and checks its status and a pattern of its output.
 func (b *bench) probe(args string, status int, pattern string) {
 	b.t.Helper()
-	out := b.Run("a", labtest.Program, strings.Fields("probe -c 1 "+args)...)
+	command := slices.Concat(b.wrapper, []string{labtest.Program}, strings.Fields("probe -c 1 "+args))
+	out := b.Run("a", command[0], command[1:]...)
 	if out.Status != status || !regexp.MustCompile(pattern).MatchString(out.Stdout+out.Stderr) {
 		b.t.Errorf("probe %s: %+v, want status %d and %s", args, out, status, pattern)
 	}
 }
 
-// overBothSockets runs f with ping sockets allowed, and then with raw ones only.
+// overBothSockets runs f with raw sockets, and then with only ping sockets.
 func (b *bench) overBothSockets(f func()) {
 	f()
-	b.Sh("a", "echo 1 0 > /proc/sys/net/ipv4/ping_group_range")
+	b.wrapper = []string{"setpriv", "--bounding-set=-net_raw", "--inh-caps=-net_raw"}
 	f()
 }
 
@@ -85,13 +87,34 @@ func TestClientRequestBytes(t *testing.T) {
 	}
 }
 
+// prohibit makes router r answer ICMPv4 requests with an error, which Linux
+// itself never sends about an ICMP type above 18.
+func (b *bench) prohibit() {
+	var conn *net.IPConn
+	b.Do("r", func() (err error) {
+		conn, err = net.ListenIP("ip4:1", nil)
+		return err
+	})
+	b.t.Cleanup(func() { _ = conn.Close() })
+	go func() {
+		buffer := make([]byte, 1500)
+		for n, err := conn.Read(buffer); err == nil; n, err = conn.Read(buffer) {
+			message := append([]byte{3, 13, 0, 0, 0, 0, 0, 0}, buffer[:n]...)
+			be.PutUint16(message[2:], checksum(message))
+			_, _ = conn.WriteToIP(message, &net.IPAddr{IP: buffer[12:16]})
+		}
+	}()
+}
+
 func TestClientShowsErrorsAndSilence(t *testing.T) {
-	b := start(t, "ip route add prohibit 10.9.0.0/16; ip route add prohibit fd00:9::/64", "")
+	b := start(t, "ip route add prohibit fd00:9::/64; ip link set swp3 mtu 1300", "")
+	b.prohibit()
+	b.probe("fd00:3::2 -i 10 -t 1 --index 1", 1, "ICMP error from fd00:1::2: time exceeded")
+	b.probe("fd00:3::2 -i 10 -s 1400 --index 1", 1, "ICMP error from fd00:1::2: .*MTU 1300")
+	b.probe("fd00:9::1 -i 10 --index 1 --format json", 1, `"replied":false.*"error":{"from":"fd00:1::2","type":1,"code":1}`)
 	b.overBothSockets(func() {
-		b.probe("10.4.0.2 -i 10 -t 1 --index 1", 1, "ICMP error from 10.1.0.2: time exceeded.*\n1 request, 0 replies, 1 error, 100% loss\n$")
-		b.probe("fd00:3::2 -i 10 -t 1 --index 1", 1, "ICMP error from fd00:1::2: time exceeded")
-		b.probe("fd00:9::1 -i 10 --index 1 --format json", 1, `"replied":false.*"error":{"from":"fd00:1::2","type":1,"code":1}`)
-		b.probe("10.1.0.2 --index 1", 1, "No reply\n.*100% loss\n.*routers drop PROBE until it is enabled")
+		b.probe("10.1.0.2 -i 10 --index 1", 1, "ICMP error from 10.1.0.2: .*prohibited.*\n1 request, 0 replies, 1 error, 100% loss\n$")
+		b.probe("fd00:1::2 --index 1", 1, "No reply\n.*100% loss\n.*routers drop PROBE until it is enabled")
 	})
 }
 

@@ -44,6 +44,8 @@ type bench struct {
 	t  *testing.T
 	fd int
 	id uint16
+	// wrapper is the command that the client runs under.
+	wrapper []string
 }
 
 // start runs setup on router r, and then its daemon if there is a config.

@@ -157,8 +157,11 @@ func (l *Lab) connect(spec LinkSpec) error {
 	}
 	plug := func(end []string, up bool) error {
 		n := l.Node(end[0])
-		linkLocal := fmt.Sprintf("fe80::%d/64", slices.Index(l.Nodes, n)+1)
-		return n.Do(func() error { return raise(end[1], append(end[2:], linkLocal), up) })
+		addresses := end[2:]
+		if !spec.NoLinkLocal {
+			addresses = append(addresses, fmt.Sprintf("fe80::%d/64", slices.Index(l.Nodes, n)+1))
+		}
+		return n.Do(func() error { return raise(end[1], addresses, up) })
 	}
 	if err := errors.Join(plug(a, true), plug(b, !spec.Unplugged)); err != nil || spec.Unplugged {
 		return err

@@ -52,6 +52,8 @@ type LinkSpec struct {
 	MTU  int
 	// Unplugged leaves end B down, so that end A has no carrier.
 	Unplugged bool
+	// NoLinkLocal leaves out the IPv6 link-local addresses.
+	NoLinkLocal bool `toml:"no_link_local"`
 }
 
 // Step is one whichhop command of a demo, run on the first host.

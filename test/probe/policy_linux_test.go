@@ -1,6 +1,7 @@
 package probe_test
 
 import (
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -148,4 +149,41 @@ func TestKernelResponderStaysHidden(t *testing.T) {
 	b.expectSilence("continued")
 	b.expectAll([]question{{"allowed again", local(byIndex(1)), 0, 7}})
 	b.expectSilence("a second reply")
+}
+
+// sendWrapped sends a request behind an IPv6 options header, in two IPv6
+// fragments, and in two IPv4 fragments.
+func (b *bench) sendWrapped(v4, v6 path) {
+	message := local(append(byIndex(1), make([]byte, 20)...))
+	p := v6.packet(1, message)
+	ipv6 := func(next byte, header, part []byte) {
+		b.write(slices.Concat(with(p[:40], 5, byte(len(header)+len(part)), next), header, part))
+	}
+	ipv6(60, []byte{58, 0, 1, 4, 0, 0, 0, 0}, p[40:])
+	ipv6(44, []byte{58, 0, 0, 1, 0, 0, 0, 1}, p[40:64])
+	ipv6(44, []byte{58, 0, 0, 24, 0, 0, 0, 1}, p[64:])
+	p = v4.packet(1, message)
+	ipv4 := func(flags, offset byte, part []byte) {
+		header := with(p[:20], 3, byte(20+len(part)), 0, 1, flags, offset, 9, 1, 0, 0)
+		be.PutUint16(header[10:], checksum(header))
+		b.write(append(header, part...))
+	}
+	ipv4(0x20, 0, p[20:44])
+	ipv4(0, 3, p[44:])
+}
+
+func TestFragmentsAndOptionsObeyThePolicy(t *testing.T) {
+	b := start(t, kernelOn, "")
+	b.sendWrapped(others[0], others[1])
+	if n := len(b.rest()); n != 3 {
+		t.Fatalf("the kernel alone gave %d replies to 3 requests", n)
+	}
+	b.Serve("r", enabled+"by_index = "+firstAddresses)
+	b.sendWrapped(others[0], others[1])
+	b.expectSilence("refused")
+	b.sendWrapped(paths[0], paths[1])
+	// A request in IPv6 fragments is dropped.
+	if n := len(b.rest()); n != 2 {
+		t.Errorf("an allowed source got %d replies, want 2", n)
+	}
 }

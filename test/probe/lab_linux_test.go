@@ -57,7 +57,7 @@ func start(t *testing.T, setup, config string) *bench {
 	b := &bench{Lab: labtest.Start(t, network), t: t}
 	b.Sh("a", `ip link set eth0 address 02:00:00:00:00:01; ip addr add 10.1.0.7/24 dev eth0
 		ip addr add fd00:1::7/64 dev eth0 nodad preferred_lft 0`)
-	b.Sh("r", `ip link set swp9 address 02:00:00:00:00:09; ip -6 addr flush dev swp1; ip -6 addr flush dev swp4
+	b.Sh("r", `ip link set swp9 address 02:00:00:00:00:09
 		for a in 10.1.0.1 10.1.0.7 fd00:1::1 fd00:1::7 fe80::1; do ip neigh replace $a lladdr 02:00:00:00:00:01 dev swp9; done
 		`+setup)
 	if config != "" {

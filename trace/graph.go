@@ -24,10 +24,16 @@ type Node struct {
 	TTL       int          `json:"ttl"`
 	Name      string       `json:"name,omitzero"`
 	Addresses []netip.Addr `json:"addresses"`
+	// Underlay is set for a router beneath a tunnel. The name and addresses are
+	// then the head-end's.
+	Underlay icmpext.Node `json:"underlay,omitzero"`
 }
 
-// Label returns the node's name, or else its first address.
+// Label returns the node's underlay router, or its name, or else its first address.
 func (n Node) Label() string {
+	if n.Underlay != (icmpext.Node{}) {
+		return "underlay " + nodeLabel(n.Underlay)
+	}
 	if n.Name == "" && len(n.Addresses) > 0 {
 		return n.Addresses[0].String()
 	}
@@ -67,8 +73,12 @@ func (g *Graph) Node(id string) Node {
 // FindingKind names a kind of fault. Later releases may add kinds.
 type FindingKind string
 
-// DeadNextHop is a path whose next hop does not answer ARP or neighbour discovery.
-const DeadNextHop FindingKind = "dead-next-hop"
+const (
+	// DeadNextHop is a path whose next hop does not answer ARP or neighbour discovery.
+	DeadNextHop FindingKind = "dead-next-hop"
+	// UnderlayFailure is a packet that died beneath a tunnel.
+	UnderlayFailure FindingKind = "underlay-failure"
+)
 
 // Finding is a fault that the replies show. Message holds names from the
 // network: escape it before printing.

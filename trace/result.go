@@ -21,7 +21,7 @@ type Result struct {
 	// Discarded counts replies that a specification says to drop.
 	Discarded int   `json:"discarded,omitzero"`
 	Hops      []Hop `json:"hops"`
-	// Graph and Findings come with [Options.Multipath].
+	// Graph comes with [Options.Multipath].
 	Graph    *Graph    `json:"graph,omitzero"`
 	Findings []Finding `json:"findings,omitempty"`
 }
@@ -82,7 +82,8 @@ func (r Responder) Reason() icmpext.Reason {
 // Port Unreachable from another address, which is how firewalls reject.
 func (r Responder) Arrived(target netip.Addr) bool {
 	reason := r.Reason()
-	return sameHost(r.Address, target) && (reason == icmpext.NotAnError || reason == icmpext.PortUnreachable)
+	return sameHost(r.Address, target) && r.Extensions.Underlay.IsZero() &&
+		(reason == icmpext.NotAnError || reason == icmpext.PortUnreachable)
 }
 
 func sameHost(a, b netip.Addr) bool { return a.WithZone("") == b.WithZone("") }
@@ -93,7 +94,7 @@ func (r Responder) agrees(s Responder) bool {
 	return r.Address == s.Address && sameICMP && a.Node == b.Node &&
 		a.Incoming == b.Incoming && a.IncomingSub == b.IncomingSub &&
 		a.Outgoing == b.Outgoing && a.OutgoingSub == b.OutgoingSub &&
-		a.NextHop == b.NextHop && a.Underlay.Node == b.Underlay.Node
+		a.NextHop == b.NextHop && r.UnderlayNode() == s.UnderlayNode()
 }
 
 func (h *Hop) add(r Responder) {

@@ -134,7 +134,8 @@ func (s *survey) record(st *strand, ttl int, r Responder) {
 	s.result.Hops[ttl-s.o.FirstTTL].add(r)
 	s.result.Reached = s.result.Reached || r.Arrived(s.result.Target.Address)
 	// A router that gives up on resolving a next hop answers for the hop after it.
-	if r.Reason() == icmpext.HostUnreachable && slices.ContainsFunc(s.at(ttl-1), func(n *router) bool { return slices.Contains(n.Addresses, r.Address) }) {
+	if r.Reason() == icmpext.HostUnreachable && r.Extensions.Underlay.IsZero() &&
+		slices.ContainsFunc(s.at(ttl-1), func(n *router) bool { return slices.Contains(n.Addresses, r.Address) }) {
 		return
 	}
 	if n := s.routerOf(ttl, r); n != nil {
@@ -161,6 +162,9 @@ func (s *survey) at(ttl int) []*router {
 func (s *survey) routerOf(ttl int, r Responder) *router {
 	identity, nameless := r.Extensions.Node, icmpext.Node{}
 	candidates := slices.DeleteFunc(s.at(ttl), func(n *router) bool {
+		if n.Underlay != r.UnderlayNode() {
+			return true
+		}
 		if identity != nameless && n.identity != nameless {
 			return identity != n.identity
 		}
@@ -170,7 +174,7 @@ func (s *survey) routerOf(ttl int, r Responder) *router {
 		return nil
 	}
 	if len(candidates) == 0 {
-		candidates = append(candidates, &router{Node: Node{ID: fmt.Sprint("n", len(s.routers)+1), TTL: ttl}})
+		candidates = append(candidates, &router{Node: Node{ID: fmt.Sprint("n", len(s.routers)+1), TTL: ttl, Underlay: r.UnderlayNode()}})
 		s.routers = append(s.routers, candidates[0])
 	}
 	n := candidates[0]
@@ -234,6 +238,6 @@ func runSurvey(ctx context.Context, open func() (network, error), target netip.A
 	}
 	slices.SortStableFunc(s.graph.Nodes, func(a, b Node) int { return a.TTL - b.TTL })
 	s.graph.Complete = s.graph.Complete && !s.spent()
-	s.result.Graph, s.result.Findings = &s.graph, s.graph.findings()
+	s.result.Graph, s.result.Findings = &s.graph, append(s.graph.findings(), underlayFindings(&s.result)...)
 	return s.result, s.err
 }

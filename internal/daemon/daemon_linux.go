@@ -83,7 +83,7 @@ func Run(ctx context.Context, file string, logger *slog.Logger) (err error) {
 	if err := errors.Join(d.refresh(), d.table.Beat()); err != nil {
 		return err
 	}
-	d.warnOfKernelProbe()
+	d.warnOfSettings()
 	defer d.logCounters()
 	logger.Info("ready", "rules", len(d.Policy.Rules), "exact_paths", d.table.Rewrites)
 	return d.loop(ctx, signals)
@@ -157,7 +157,7 @@ func (d *daemon) reload() {
 		return
 	}
 	d.Policy = p
-	d.warnOfKernelProbe()
+	d.warnOfSettings()
 	d.logger.Info("reloaded", "rules", len(p.Rules))
 }
 
@@ -173,21 +173,21 @@ func (d *daemon) answer() error {
 }
 
 func (d *daemon) reply(packet *responder.Taken) {
-	out, received, answered, failed := d.errorsOut, "expired_received", "expired_answered", "expired_failed"
-	if packet.Probe {
-		out, received, answered, failed = d.probesOut, "probe_received", "probe_answered", "probe_failed"
+	out, kind := d.errorsOut, string(packet.Kind)
+	if packet.Kind == responder.Probe {
+		out = d.probesOut
 	}
-	d.counters[received]++
+	d.counters[kind+"_received"]++
 	reply, err := d.Answer(packet)
 	if err == nil {
 		err = out.send(reply)
 	}
 	if err == nil {
-		d.counters[answered]++
+		d.counters[kind+"_answered"]++
 	} else if reason, ok := errors.AsType[responder.Refusal](err); ok {
 		d.counters[string(reason)]++
 	} else {
-		d.counters[failed]++
+		d.counters[kind+"_failed"]++
 		d.warn("cannot reply", err)
 	}
 }
@@ -203,7 +203,10 @@ func (d *daemon) logCounters() {
 	d.logger.LogAttrs(context.Background(), slog.LevelInfo, "counters", counts...)
 }
 
-func (d *daemon) warnOfKernelProbe() {
+func (d *daemon) warnOfSettings() {
+	if d.Policy.Underlay.PropagateTTL && (!d.table.Rewrites || d.State.RuleMarks&d.Policy.MarkMask != 0) {
+		d.logger.Warn("propagate_ttl has no effect: it needs real root, and a mark_mask that no ip rule looks at")
+	}
 	if d.Policy.Probe.Enabled && netstate.KernelAnswersProbe() {
 		d.logger.Warn("the kernel's PROBE responder is on, and would answer anyone if this process were killed: set net.ipv4.icmp_echo_enable_probe=0")
 	}

@@ -18,6 +18,7 @@ import (
 // Log prefixes, which tell the reader how a packet was taken.
 const (
 	probeRequest  = "probe"
+	underlayError = "underlay"
 	beforeRouting = "expired"
 	routed        = "routed"
 	routedWithHop = "routed, next hop in mark"

@@ -91,8 +91,16 @@ func (l *Log) Next(e *responder.Taken) (bool, error) {
 	}
 }
 
+var kinds = map[string]responder.Kind{
+	beforeRouting + "\x00": responder.Expired,
+	routed + "\x00":        responder.Expired,
+	routedWithHop + "\x00": responder.Expired,
+	probeRequest + "\x00":  responder.Probe,
+	underlayError + "\x00": responder.Underlay,
+}
+
 // parseLogged reports false for a packet that another program's rule logged.
-func parseLogged(e *responder.Taken, b []byte) (ours bool) {
+func parseLogged(e *responder.Taken, b []byte) bool {
 	*e = responder.Taken{}
 	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
 		switch {
@@ -100,8 +108,7 @@ func parseLogged(e *responder.Taken, b []byte) (ours bool) {
 			e.Bytes = v
 		case kind == attrPrefix:
 			e.HasHopHash = string(v) == routedWithHop+"\x00"
-			e.Probe = string(v) == probeRequest+"\x00"
-			ours = e.Probe || e.HasHopHash || string(v) == routed+"\x00" || string(v) == beforeRouting+"\x00"
+			e.Kind = kinds[string(v)]
 		case len(v) != 4:
 		case kind == attrMark:
 			e.Mark = binary.BigEndian.Uint32(v)
@@ -114,7 +121,7 @@ func parseLogged(e *responder.Taken, b []byte) (ours bool) {
 	if e.HasHopHash {
 		e.HopHash, e.Mark = e.Mark, 0
 	}
-	return ours
+	return e.Kind != ""
 }
 
 // Close stops listening.

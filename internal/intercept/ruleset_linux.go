@@ -20,6 +20,7 @@ import (
 // facts is all that the rules need to know of the router's state.
 type facts struct {
 	forwarding4, forwarding6 []uint32
+	vxlanPorts               []uint16
 	bridges                  []bridge
 	covered                  [][]uint32 // the links that each policy rule names
 	leastMTU, ruleMarks      uint32
@@ -43,6 +44,9 @@ func factsOf(p *policy.Policy, s *netstate.State) facts {
 		}
 		if l.Forwards6 {
 			f.forwarding6 = append(f.forwarding6, index)
+		}
+		if l.VXLAN != nil && !slices.Contains(f.vxlanPorts, l.VXLAN.Port) {
+			f.vxlanPorts = append(f.vxlanPorts, l.VXLAN.Port)
 		}
 		if l.Bridge {
 			f.bridges = append(f.bridges, bridge{index, l.MAC})
@@ -71,6 +75,8 @@ type ruleset struct {
 func (r *ruleset) add() {
 	r.addExpiry()
 	r.addProbe()
+	r.addHeadEnd()
+	r.addTailEnd()
 }
 
 // limit returns a chain that passes on to next what is within the rate limits,
@@ -92,9 +98,11 @@ func (r *ruleset) limit(name string, total uint32, excess part, next func(family
 	return each
 }
 
-func (r *ruleset) handOver(prefix string) part {
+func (r *ruleset) handOver(prefix string) part { return append(r.copyOver(prefix), drop...) }
+
+func (r *ruleset) copyOver(prefix string) part {
 	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX
-	return append(part{&expr.Log{Key: keys, Group: r.policy.LogGroup, Data: []byte(prefix)}}, drop...)
+	return part{&expr.Log{Key: keys, Group: r.policy.LogGroup, Data: []byte(prefix)}}
 }
 
 func (r *ruleset) remove() {

@@ -71,6 +71,11 @@ func (l *Lab) build(network *Network, program string) error {
 			return fmt.Errorf("link %q: %w", link.A, err)
 		}
 	}
+	for _, tunnel := range network.Tunnels {
+		if err := l.dig(tunnel); err != nil {
+			return fmt.Errorf("tunnel %q: %w", tunnel.A, err)
+		}
+	}
 	var all errgroup.Group
 	for i, spec := range network.Nodes {
 		all.Go(func() error {

@@ -27,10 +27,11 @@ type Network struct {
 	// Tiers is a shorthand for nodes and links: see [Network.AddTiers].
 	Tiers [][]string
 	// Gone names routers of the tiers that have cables and nothing else.
-	Gone  []string
-	Nodes []NodeSpec `toml:"node"`
-	Links []LinkSpec `toml:"link"`
-	Steps []Step     `toml:"step"`
+	Gone    []string
+	Nodes   []NodeSpec   `toml:"node"`
+	Links   []LinkSpec   `toml:"link"`
+	Tunnels []TunnelSpec `toml:"tunnel"`
+	Steps   []Step       `toml:"step"`
 }
 
 // NodeSpec describes a host or a router.
@@ -54,6 +55,14 @@ type LinkSpec struct {
 	Unplugged bool
 	// NoLinkLocal leaves out the IPv6 link-local addresses.
 	NoLinkLocal bool `toml:"no_link_local"`
+}
+
+// TunnelSpec describes a VXLAN tunnel. Each end is
+// "NODE INTERFACE OUTER-ADDRESS [ADDRESS/BITS...]".
+type TunnelSpec struct {
+	A, B string
+	// TTL is the outer TTL. Zero inherits the inner one.
+	TTL uint8
 }
 
 // Step is one whichhop command of a demo, run on the first host.

@@ -32,6 +32,7 @@ func Read() (*State, error) {
 		a := l.Attrs()
 		s.Links[uint32(a.Index)] = &Link{
 			Index: uint32(a.Index), MTU: uint32(a.MTU), Name: a.Name, MAC: a.HardwareAddr,
+			Master: uint32(a.MasterIndex), VXLAN: vxlanOf(l),
 			AltNames: a.AltNames, Running: a.RawFlags&unix.IFF_RUNNING != 0,
 			Bridge:    l.Type() == "bridge",
 			InVRF:     l.Type() == "vrf" || a.Slave != nil && a.Slave.SlaveType() == "vrf",
@@ -52,6 +53,16 @@ func Read() (*State, error) {
 		}
 	}
 	return s, nil
+}
+
+func vxlanOf(l netlink.Link) *VXLAN {
+	v, ok := l.(*netlink.Vxlan)
+	if !ok {
+		return nil
+	}
+	local, _ := netip.AddrFromSlice(v.SrcAddr)
+	remote, _ := netip.AddrFromSlice(v.Group)
+	return &VXLAN{VNI: uint32(v.VxlanId), Port: uint16(v.Port), Local: local.Unmap(), Remote: remote.Unmap()}
 }
 
 // KernelAnswersProbe reports whether the kernel's own PROBE responder is on.

@@ -23,6 +23,8 @@ const Loopback = 1
 
 // Link is a network interface.
 type Link struct {
+	VXLAN           *VXLAN
+	Master          uint32
 	Index, MTU      uint32
 	Name            string
 	AltNames        []string
@@ -33,6 +35,13 @@ type Link struct {
 	Forwards4, Forwards6 bool
 	// Addresses are the usable ones, primary first.
 	Addresses []netip.Addr
+}
+
+// VXLAN is the setting of a VXLAN device. Either address may be absent.
+type VXLAN struct {
+	VNI           uint32
+	Port          uint16
+	Local, Remote netip.Addr
 }
 
 // Route is what the routing table has for one packet.

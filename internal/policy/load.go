@@ -16,6 +16,7 @@ const (
 	maxFile     = 1 << 20
 	maxRules    = 32
 	maxPrefixes = 1000 // of one rule
+	maxPayload  = 512
 	maxRate     = 100_000_000
 )
 
@@ -39,9 +40,11 @@ func parse(text []byte, folder string) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
+	anyone := Prefixes{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 	p := &Policy{
-		Probe:           Probe{LocalFrom: Prefixes{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}},
-		ErrorsPerSecond: 1000, ProbesPerSecond: 1000, PerSourcePerSecond: 100,
+		Probe:           Probe{LocalFrom: anyone},
+		Underlay:        Tunnels{From: anyone, Objects: InterfaceObjects | NodeObject | MPLSObject, MaxPayload: maxPayload},
+		ErrorsPerSecond: 1000, ProbesPerSecond: 1000, UnderlayPerSecond: 1000, PerSourcePerSecond: 100,
 		MarkMask: 0x00F00000, LogGroup: 5837, folder: folder,
 	}
 	var ruleLines []int
@@ -51,6 +54,11 @@ func parse(text []byte, folder string) (*Policy, error) {
 		}
 		if len(p.Rules) > len(ruleLines) {
 			ruleLines = append(ruleLines, e.line)
+		}
+	}
+	for _, e := range slices.Backward(entries) { // the two classes are judged together
+		if err := p.Wire.Validate(); err != nil && strings.HasSuffix(e.key, "_class") {
+			return nil, fmt.Errorf("%d: %q: %w", e.line, e.key, err)
 		}
 	}
 	for i, r := range p.Rules {
@@ -81,7 +89,7 @@ func (p *Policy) apply(e entry) error {
 	section, _, _ := strings.Cut(e.key, ".")
 	known := keysUnder(section)
 	if known == nil {
-		known = []string{"[[rule]]", "[node]", "[probe]", "[limits]", "[intercept]", "[wire]"}
+		known = []string{"[[rule]]", "[node]", "[probe]", "[underlay]", "[limits]", "[intercept]", "[wire]"}
 	}
 	return fmt.Errorf("unknown key; expected one of %s", strings.Join(known, ", "))
 }

@@ -22,9 +22,10 @@ const (
 	Node
 	Multipath
 	NeighborState
+	Underlay
 )
 
-var revealWords = []string{"incoming", "outgoing", "next-hop", "node", "multipath", "neighbor-state"}
+var revealWords = []string{"incoming", "outgoing", "next-hop", "node", "multipath", "neighbor-state", "underlay"}
 
 // Fields is a set of the fields of an object.
 type Fields uint16
@@ -41,11 +42,13 @@ var fieldWords = []string{"index", "address", "name", "mtu"}
 
 // Policy is a configuration that has passed every check.
 type Policy struct {
-	Rules []Rule
-	Probe Probe
+	Rules    []Rule
+	Probe    Probe
+	Underlay Tunnels
 	// NodeName and NodeAddresses are empty where the router's own apply.
 	NodeName           string
 	NodeAddresses      []netip.Addr
+	UnderlayPerSecond  uint32
 	ProbesPerSecond    uint32
 	ErrorsPerSecond    uint32
 	PerSourcePerSecond uint32
@@ -80,9 +83,10 @@ func (ps Prefixes) Contain(a netip.Addr) bool {
 // Patterns holds shell patterns for interface names. Nil matches any name.
 type Patterns []string
 
-// Match reports whether a pattern matches the name.
+// Match reports whether a pattern matches the name, which is empty for an
+// interface that is not known.
 func (ps Patterns) Match(name string) bool {
-	return ps == nil || slices.ContainsFunc(ps, func(pattern string) bool {
+	return ps == nil || name != "" && slices.ContainsFunc(ps, func(pattern string) bool {
 		ok, _ := path.Match(pattern, name) // patterns are checked on loading
 		return ok
 	})
@@ -102,6 +106,26 @@ func (r *Rule) provenBy(p *icmpext.Packet) bool {
 	const udp, udpHeader = 17, 8
 	return r.Key == nil || p.Protocol == udp && len(p.Payload) > udpHeader &&
 		token.Valid(p.Payload[udpHeader:], r.Key, p.Source, p.Destination, time.Now())
+}
+
+// Objects is a set of the kinds of object that an underlay router sends.
+type Objects uint16
+
+// The kinds, in the order of objectWords.
+const (
+	InterfaceObjects Objects = 1 << iota
+	NodeObject
+	MPLSObject
+)
+
+var objectWords = []string{"interface", "node", "mpls"}
+
+// Tunnels says what a tunnel's ends do.
+type Tunnels struct {
+	From         Prefixes
+	Objects      Objects
+	MaxPayload   uint16
+	PropagateTTL bool
 }
 
 // Probe says whose PROBE requests are answered.

@@ -26,9 +26,15 @@ var settings = map[string]func(*Policy, entry) error{
 	"node.name":            (*Policy).setNodeName,
 	"node.addresses":       (*Policy).setNodeAddresses,
 	"wire.layout":          (*Policy).setLayout,
-	"wire.multipath_class": (*Policy).setMultipathClass,
+	"wire.multipath_class": func(p *Policy, e entry) error { return number(&p.Wire.MultipathClass, e, math.MaxUint8) },
+	"wire.underlay_class":  func(p *Policy, e entry) error { return number(&p.Wire.UnderlayClass, e, math.MaxUint8) },
 
-	"probe.enabled":       (*Policy).setProbeEnabled,
+	"underlay.from":          func(p *Policy, e entry) error { return p.Underlay.From.set(e) },
+	"underlay.objects":       func(p *Policy, e entry) error { return wordSet(&p.Underlay.Objects, e, objectWords) },
+	"underlay.max_payload":   func(p *Policy, e entry) error { return number(&p.Underlay.MaxPayload, e, maxPayload) },
+	"underlay.propagate_ttl": func(p *Policy, e entry) error { return flag(&p.Underlay.PropagateTTL, e) },
+
+	"probe.enabled":       func(p *Policy, e entry) error { return flag(&p.Probe.Enabled, e) },
 	"probe.local_from":    func(p *Policy, e entry) error { return p.Probe.LocalFrom.set(e) },
 	"probe.neighbor_from": func(p *Policy, e entry) error { return p.Probe.NeighborFrom.set(e) },
 	"probe.by_name":       func(p *Policy, e entry) error { return p.Probe.ByName.set(e) },
@@ -36,6 +42,7 @@ var settings = map[string]func(*Policy, entry) error{
 	"probe.by_address":    func(p *Policy, e entry) error { return p.Probe.ByAddress.set(e) },
 	"probe.interfaces":    func(p *Policy, e entry) error { return p.Probe.Interfaces.set(e) },
 
+	"limits.underlay_per_second":   func(p *Policy, e entry) error { return number(&p.UnderlayPerSecond, e, maxRate) },
 	"limits.probes_per_second":     func(p *Policy, e entry) error { return number(&p.ProbesPerSecond, e, maxRate) },
 	"limits.errors_per_second":     func(p *Policy, e entry) error { return number(&p.ErrorsPerSecond, e, maxRate) },
 	"limits.per_source_per_second": func(p *Policy, e entry) error { return number(&p.PerSourcePerSecond, e, maxRate) },
@@ -129,17 +136,10 @@ func (p *Policy) setTokenFile(e entry) (err error) {
 	return err
 }
 
-func (p *Policy) setProbeEnabled(e entry) error {
+func flag(into *bool, e entry) error {
 	if e.shape != boolean {
 		return errors.New("expected true or false")
 	}
-	p.Probe.Enabled = e.value == "true"
+	*into = e.value == "true"
 	return nil
-}
-
-func (p *Policy) setMultipathClass(e entry) error {
-	if err := number(&p.Wire.MultipathClass, e, math.MaxUint8); err != nil {
-		return err
-	}
-	return p.Wire.Validate()
 }

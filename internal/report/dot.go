@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -24,6 +25,9 @@ func DOT(w io.Writer, g *trace.Graph) error {
 		lines := []string{Escape(n.Name)}
 		for _, a := range n.Addresses {
 			lines = append(lines, a.String())
+		}
+		if n.Underlay != (icmpext.Node{}) {
+			lines = append(lines, Escape(n.Label()))
 		}
 		fmt.Fprintf(&b, "  %s [label=%s]\n", n.ID, dotLabel(lines...))
 	}

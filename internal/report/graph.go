@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -29,6 +30,9 @@ func (t Trace) Graph(r trace.Result) error {
 			}
 			p.flow(append(spans, span{endMark(r, n), red, 2})...)
 			p.endLine()
+			if n.Underlay != (icmpext.Node{}) {
+				p.detail(span{"↳ " + Escape(n.Label()), bold, 0})
+			}
 			p.links(g, n)
 		}
 		certainty := span{"complete: every router listed its paths", green, 1}
@@ -37,10 +41,6 @@ func (t Trace) Graph(r trace.Result) error {
 		}
 		p.flow(span{text: count(len(g.Nodes), "node", "nodes") + ", " + count(len(g.Links), "link", "links") + ", " + count(r.ProbesSent, "probe;", "probes;")}, certainty)
 		p.endLine()
-		for _, f := range r.Findings {
-			p.flow(words("! "+Escape(f.Message), red)...)
-			p.endLine()
-		}
 	})
 }
 

@@ -72,7 +72,7 @@ func (t Trace) Hop(hop trace.Hop) error {
 	})
 }
 
-// Summary writes the last line. interrupted says that the trace was cut short.
+// Summary writes the findings and the last line. interrupted says that the trace was cut short.
 func (t Trace) Summary(r trace.Result, interrupted bool) error {
 	verdict := span{"not reached", red, 0}
 	switch {
@@ -89,6 +89,10 @@ func (t Trace) Summary(r trace.Result, interrupted bool) error {
 		}
 	}
 	return t.write(func(p *page) {
+		for _, f := range r.Findings {
+			p.flow(words("! "+Escape(f.Message), red)...)
+			p.endLine()
+		}
 		discarded := ""
 		if r.Discarded > 0 {
 			discarded = "(" + count(r.Discarded, "malformed reply", "malformed replies") + " discarded)"

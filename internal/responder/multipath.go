@@ -69,12 +69,20 @@ func (r *Responder) member(rule *policy.Rule, sequence uint16, path netstate.Pat
 	return m
 }
 
+// quotesEnough reports whether members have left the quote room to reach past a
+// tunnel's headers to the inner transport header and a token.
+func (r *Responder) quotesEnough() bool {
+	const enough = 160
+	quoted := int(r.buffer[4])*8 + int(r.buffer[5])*4 // each family sets one of the two
+	return quoted >= min(len(r.message.Quote), enough)
+}
+
 // encode writes the message with as many members as fit.
 func (r *Responder) encode() (err error) {
 	list := &r.message.Extensions.Multipath
 	for {
 		r.buffer, err = r.message.Append(r.buffer[:0], r.Policy.Wire)
-		if !errors.Is(err, icmpext.ErrTooLong) || len(list.Members) == 0 {
+		if len(list.Members) == 0 || !errors.Is(err, icmpext.ErrTooLong) && (err != nil || r.quotesEnough()) {
 			break
 		}
 		list.Members = list.Members[:len(list.Members)-1]

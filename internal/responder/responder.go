@@ -1,4 +1,5 @@
-// Package responder makes the reply to an expired packet or a PROBE request from the router's
+// Package responder makes the reply to an expired packet, a PROBE request or an
+// underlay error from the router's
 // state and the policy. It does no I/O of its own.
 package responder
 
@@ -12,10 +13,19 @@ import (
 	"github.com/whichhop/whichhop/internal/policy"
 )
 
+// Kind is why a packet was handed over. It starts the names of its counters.
+type Kind string
+
+// The kinds.
+const (
+	Expired  Kind = "expired"
+	Probe    Kind = "probe"
+	Underlay Kind = "underlay"
+)
+
 // Taken is a packet that the kernel has handed over.
 type Taken struct {
-	// Probe is set for a PROBE request. Any other packet has a TTL of 1.
-	Probe         bool
+	Kind          Kind
 	Bytes         []byte
 	Arrival, Mark uint32
 	// Departure is the interface that the kernel routed the packet to, or zero
@@ -39,6 +49,7 @@ type Routes interface {
 	Match(*netstate.Query) (*netstate.Route, error)
 	Choose(*netstate.Query) (netstate.Path, bool)
 	InboundSource() bool
+	HasRemote(link uint32, remote netip.Addr) bool
 	NeighborState(link uint32, address netip.Addr) icmpext.State
 	Neighbors() ([]netstate.Neighbor, error)
 }
@@ -56,26 +67,26 @@ type Responder struct {
 	State  *netstate.State
 	Routes Routes
 
-	query   netstate.Query
-	message icmpext.Message
-	buffer  []byte
-	paths   []netstate.Path
-	pages   pages
+	query          netstate.Query
+	message, cause icmpext.Message
+	buffer         []byte
+	paths          []netstate.Path
+	pages          pages
 }
 
 // Answer returns the reply, which is valid until the next call.
 func (r *Responder) Answer(e *Taken) (Reply, error) {
-	if e.Probe {
+	switch e.Kind {
+	case Probe:
 		return r.answerProbe(e)
+	case Underlay:
+		return r.answerUnderlay(e)
 	}
 	p, ok := icmpext.ParsePacket(e.Bytes)
 	if !ok || !answerable(&p) {
 		return Reply{}, errUnanswerable
 	}
-	family := icmpext.FamilyOf(p.Source)
-	m := &r.message
-	m.Family, m.Type, m.Code, m.Quote = family, family.TimeExceeded(), 0, e.Bytes
-	m.Extensions.Reset()
+	r.begin(icmpext.FamilyOf(p.Source), e.Bytes)
 
 	r.query = netstate.Query{Packet: p, Arrival: e.Arrival, Mark: e.Mark}
 	route, err := r.Routes.Match(&r.query)
@@ -83,7 +94,7 @@ func (r *Responder) Answer(e *Taken) (Reply, error) {
 		return Reply{}, errUnanswerable
 	}
 	arrival := r.State.Links[e.Arrival]
-	if refused := e.Departure == 0 && refuse(m, err); !refused && arrival != nil {
+	if refused := e.Departure == 0 && refuse(&r.message, err); !refused && arrival != nil {
 		if rule := r.Policy.Match(&p, arrival.Name); rule != nil {
 			r.reveal(rule, arrival, r.wayOut(e, route))
 			r.listPaths(rule, route)
@@ -93,6 +104,13 @@ func (r *Responder) Answer(e *Taken) (Reply, error) {
 		return Reply{}, err
 	}
 	return Reply{Message: r.buffer, Source: r.source(arrival, p.Source), Destination: p.Source}, nil
+}
+
+// begin starts a Time Exceeded message.
+func (r *Responder) begin(family icmpext.Family, quote []byte) {
+	m := &r.message
+	m.Family, m.Type, m.Code, m.Quote = family, family.TimeExceeded(), 0, quote
+	m.Extensions.Reset()
 }
 
 // answerable applies the kernel's own rules on when to send no error.
@@ -120,19 +138,28 @@ func refuse(m *icmpext.Message, err error) bool {
 	default:
 		return false
 	}
+	unreachable(m, v4, v6)
+	return true
+}
+
+// unreachable makes m Destination Unreachable, with the code of its family.
+func unreachable(m *icmpext.Message, v4, v6 uint8) {
 	if m.Type, m.Code = 3, v4; m.Family == icmpext.IPv6 {
 		m.Type, m.Code = 1, v6
 	}
-	return true
+}
+
+func (r *Responder) revealNode(rule *policy.Rule) {
+	if rule.Reveal&policy.Node != 0 {
+		name := icmpext.NameOf(cmp.Or(r.Policy.NodeName, r.State.Hostname))
+		node := conceal(icmpext.Interface{Name: name, Address: r.nodeAddress(r.query.Packet.Source)}, rule.Fields)
+		r.message.Extensions.Node = icmpext.Node{Name: node.Name, Address: node.Address}
+	}
 }
 
 func (r *Responder) reveal(rule *policy.Rule, arrival *netstate.Link, out way) {
 	x, source := &r.message.Extensions, r.query.Packet.Source
-	if rule.Reveal&policy.Node != 0 {
-		name := icmpext.NameOf(cmp.Or(r.Policy.NodeName, r.State.Hostname))
-		node := conceal(icmpext.Interface{Name: name, Address: r.nodeAddress(source)}, rule.Fields)
-		x.Node = icmpext.Node{Name: node.Name, Address: node.Address}
-	}
+	r.revealNode(rule)
 	if rule.Reveal&policy.Incoming != 0 {
 		x.Incoming = conceal(describe(arrival, source), rule.Fields)
 	}

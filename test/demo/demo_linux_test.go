@@ -47,6 +47,7 @@ func output(t *testing.T, user uint32, args ...string) string {
 func TestEveryDemo(t *testing.T) {
 	shows := map[string]string{
 		"diamond": "swp1 -> swp2  next hop 10.", "unnumbered": "swp2 via fe80::3 -> spine swp2", "fan": "11 nodes, 17 links",
+		"overlay": "underlay u1 192.0.2.2  swp1 -> swp2", "broken-overlay": "underlay node 192.0.2.6 reports",
 		"clos": "10 nodes, 17 links", "dead-branch": "next hop 10.4.0.2 on swp3 does not answer ARP",
 		"probe": "Interface active, with no IPv4 or IPv6 running",
 	}
@@ -142,7 +143,7 @@ func TestFailuresAreOneLine(t *testing.T) {
 	unprivileged := "setpriv --bounding-set -all --inh-caps -all whichhop "
 	for command, want := range map[string]string{
 		"whichhop trace nowhere.invalid":          `"nowhere.invalid"`,
-		"whichhop demo nothing":                   "choose from clos,",
+		"whichhop demo nothing":                   "choose from broken-overlay,",
 		unprivileged + "trace -T 10.2.0.2":        "need root or CAP_NET_RAW",
 		unprivileged + "serve --config /dev/null": "run it as root",
 		unprivileged + "demo":                     "run the same command as root with sudo",

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"strconv"
 	"strings"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -81,7 +82,7 @@ func (p *page) routerFields(prefix string, r icmpext.Router) {
 
 func fields(title string, i icmpext.Interface) []span {
 	return []span{
-		{fmt.Sprintf("%-8s", title), faint, 0},
+		{title + strings.Repeat(" ", max(8-len(title), 0)), faint, 0},
 		{Escape(i.Name.String()), cyan, 2},
 		{address(i.Address), plain, 2},
 		{number("index ", i.Index), plain, 2},
@@ -130,7 +131,7 @@ func number(prefix string, n uint32) string {
 	if n == 0 {
 		return ""
 	}
-	return fmt.Sprintf("%s%d", prefix, n)
+	return prefix + strconv.FormatUint(uint64(n), 10)
 }
 
 func words(text string, c colour) (spans []span) {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"unicode"
 	"unicode/utf16"
+	"unicode/utf8"
 )
 
 // JSON writes a value as one line. What a terminal would act on is escaped,
@@ -17,8 +18,8 @@ func JSON[T any](w io.Writer, value T) error {
 	}
 	line := make([]byte, 0, len(raw)+1)
 	for _, r := range string(raw) {
-		if unicode.IsGraphic(r) {
-			line = append(line, string(r)...)
+		if r < unicode.MaxASCII || unicode.IsGraphic(r) {
+			line = utf8.AppendRune(line, r)
 			continue
 		}
 		for _, unit := range utf16.AppendRune(nil, r) {

@@ -64,6 +64,10 @@ func (p *page) flow(spans ...span) {
 			p.padTo(p.column + s.gap)
 		}
 		first = false
+		if p.column+len(s.text) <= pageWidth {
+			p.put(s.text, s.colour)
+			continue
+		}
 		rest := []rune(s.text)
 		for p.column+len(rest) > pageWidth {
 			room := pageWidth - p.column

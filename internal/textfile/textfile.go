@@ -26,6 +26,11 @@ func Read(path string, limit int) ([]byte, error) {
 	if len(raw) > limit {
 		return nil, fmt.Errorf("%s is over the limit of %d bytes", path, limit)
 	}
+	return Decode(raw)
+}
+
+// Decode returns text as [Read] does.
+func Decode(raw []byte) ([]byte, error) {
 	// Without a mark, UTF-16 shows in the zero half of its first character.
 	var unmarked transform.Transformer = transform.Nop
 	if len(raw) >= 2 && raw[1] == 0 {
@@ -35,7 +40,7 @@ func Read(path string, limit int) ([]byte, error) {
 	}
 	text, _, err := transform.Bytes(unicode.BOMOverride(unmarked), raw)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return nil, err
 	}
 	return bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n")), nil
 }

@@ -20,8 +20,6 @@ import (
 	"github.com/whichhop/whichhop/internal/textfile"
 )
 
-func init() { register(newDecodeCommand) }
-
 const maxHex = 1 << 20
 
 func newDecodeCommand() *cobra.Command {
@@ -43,7 +41,7 @@ func newDecodeCommand() *cobra.Command {
 		if j.options, err = wire.options(); err != nil {
 			return err
 		}
-		j.write = report.Records{Out: j.out, Colour: report.WantsColour(cmd.OutOrStdout()), Lint: *lint}.Write
+		j.write = (&report.Records{Out: j.out, Colour: report.WantsColour(cmd.OutOrStdout()), Lint: *lint}).Write
 		if format.value == "json" {
 			j.write = func(r *decode.Record) error { return report.JSON(j.out, r) }
 		}

@@ -6,8 +6,6 @@ import (
 	"github.com/whichhop/whichhop/internal/token"
 )
 
-func init() { register(newKeygenCommand) }
-
 func newKeygenCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "keygen FILE",

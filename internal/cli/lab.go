@@ -9,11 +9,6 @@ import (
 	"github.com/whichhop/whichhop/internal/lab"
 )
 
-func init() {
-	register(newDemoCommand)
-	register(newLabCommand)
-}
-
 func newDemoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:       "demo [NAME]",
@@ -63,11 +58,4 @@ func networkList() string { return "Networks: " + strings.Join(lab.Names(), ", "
 
 func session(cmd *cobra.Command) lab.Session {
 	return lab.Session{In: cmd.InOrStdin(), Out: cmd.OutOrStdout(), Err: cmd.ErrOrStderr()}
-}
-
-func passStatus(status int, err error) error {
-	if err == nil && status != 0 {
-		return exitStatus(status)
-	}
-	return err
 }

@@ -17,8 +17,6 @@ import (
 	"github.com/whichhop/whichhop/probe"
 )
 
-func init() { register(newProbeCommand) }
-
 type probeFlags struct {
 	name, address, source   string
 	index                   uint32

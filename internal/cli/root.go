@@ -28,9 +28,13 @@ const errBadAnswer = exitStatus(1)
 
 const statusFailure = 2
 
-var commands []func() *cobra.Command
-
-func register(command func() *cobra.Command) { commands = append(commands, command) }
+// passStatus ends a command with a status, unless it failed.
+func passStatus(status int, err error) error {
+	if err == nil && status != 0 {
+		return exitStatus(status)
+	}
+	return err
+}
 
 // Main runs one command line and returns its exit status. The context of a
 // command ends at the first SIGINT or SIGTERM; a second one ends the process.
@@ -39,7 +43,7 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	defer stop()
 	context.AfterFunc(ctx, stop)
 
-	root := NewRoot()
+	root := newRoot()
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -58,8 +62,7 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 
 func complain(stderr io.Writer, err error) { _, _ = fmt.Fprintln(stderr, "whichhop:", err) }
 
-// NewRoot returns the tree of commands.
-func NewRoot() *cobra.Command {
+func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "whichhop",
 		Short: "Name every router, interface, parallel path and underlay node on a network path",
@@ -79,10 +82,10 @@ local failure.`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")
 	})
-	for _, command := range commands {
-		root.AddCommand(command())
-	}
+	root.AddCommand(newTraceCommand(), newProbeCommand(), newDecodeCommand(),
+		newServeCommand(), newKeygenCommand(), newDemoCommand(), newLabCommand())
 	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
 	return root
 }
 

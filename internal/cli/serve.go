@@ -10,8 +10,6 @@ import (
 	"github.com/whichhop/whichhop/internal/policy"
 )
 
-func init() { register(newServeCommand) }
-
 func newServeCommand() *cobra.Command {
 	var file string
 	var check bool

@@ -14,8 +14,6 @@ import (
 	"github.com/whichhop/whichhop/trace"
 )
 
-func init() { register(newTraceCommand) }
-
 func newTraceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "trace HOST...",

@@ -2,13 +2,7 @@ package cli
 
 import "runtime/debug"
 
-// release is set by the packaging build, with -ldflags -X.
-var release string
-
 func version() string {
-	if release != "" {
-		return release
-	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}

@@ -27,7 +27,7 @@ func FuzzInput(f *testing.F) {
 				return
 			}
 			var out bytes.Buffer
-			if (report.Records{Out: &out, Lint: true}).Write(record) != nil || report.JSON(&out, record) != nil || bytes.ContainsAny(out.Bytes(), "\x1b\r\x00") {
+			if (&report.Records{Out: &out, Lint: true}).Write(record) != nil || report.JSON(&out, record) != nil || bytes.ContainsAny(out.Bytes(), "\x1b\r\x00") {
 				t.Errorf("printed %q", &out)
 			}
 		}

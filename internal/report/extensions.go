@@ -121,8 +121,11 @@ func (p *page) multipath(m icmpext.Multipath, every bool) {
 }
 
 func address(a netip.Addr) string {
-	if !a.IsValid() {
+	switch {
+	case !a.IsValid():
 		return ""
+	case a.Zone() == "":
+		return a.String()
 	}
 	return Escape(a.String())
 }

@@ -1,7 +1,7 @@
 package report
 
 import (
-	"strings"
+	"bytes"
 	"unicode/utf8"
 )
 
@@ -23,13 +23,15 @@ func (s span) width() int { return utf8.RuneCountInString(s.text) }
 
 // page lays spans out within pageWidth.
 type page struct {
-	strings.Builder
+	bytes.Buffer
 	coloured bool
 	column   int
 }
 
 func (p *page) padTo(column int) {
-	p.put(strings.Repeat(" ", max(column-p.column, 0)), plain)
+	for ; p.column < column; p.column++ {
+		p.WriteByte(' ')
+	}
 }
 
 func (p *page) put(text string, c colour) {

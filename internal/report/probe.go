@@ -88,7 +88,7 @@ func (p *Probe) line(r probe.Result) probeLine {
 		line.Text = fmt.Sprintf("ICMP error from %s: %s%s", e.From, e.Reason, number(", MTU ", e.MTU))
 	}
 	if a := r.Reply; a != nil {
-		line.Replied, line.Code, line.State, line.Text = true, &a.Code, a.State, p.words(a)
+		line.Replied, line.Code, line.State, line.Text = true, &a.Code, a.State, answerText(a, p.Neighbor)
 		if !p.Neighbor {
 			line.Active, line.IPv4, line.IPv6 = &a.Active, &a.IPv4, &a.IPv6
 		}
@@ -96,15 +96,15 @@ func (p *Probe) line(r probe.Result) probeLine {
 	return line
 }
 
-func (p *Probe) words(r *probe.Reply) string {
+func answerText(r *probe.Reply, neighbor bool) string {
 	switch {
 	case r.Code > icmpext.MultipleInterfaces:
 		return fmt.Sprintf("Unknown code %d", r.Code)
 	case r.Code != icmpext.NoError:
 		return [...]string{"Malformed query", "No such interface", "No such table entry", "Multiple interfaces satisfy the query"}[r.Code-1]
-	case p.Neighbor && r.State == 0:
+	case neighbor && r.State == 0:
 		return "Neighbour state not given"
-	case p.Neighbor:
+	case neighbor:
 		return "Neighbour state: " + r.State.String()
 	case !r.Active:
 		return "Interface inactive"

@@ -7,7 +7,9 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/decode"
+	"github.com/whichhop/whichhop/probe"
 )
 
 // Records writes decoded messages as text.
@@ -16,12 +18,14 @@ type Records struct {
 	Colour bool
 	// Lint prints every problem. Without it, only those that cost a receiver something.
 	Lint bool
+
+	page page // kept for its memory
 }
 
 // Write writes one message.
-func (w Records) Write(r *decode.Record) error {
-	p := page{coloured: w.Colour}
-	p.Grow(512)
+func (w *Records) Write(r *decode.Record) error {
+	p := &w.page
+	p.coloured = w.Colour
 	when, between := "", ""
 	if !r.Time.IsZero() {
 		when = r.Time.Format(time.RFC3339Nano)
@@ -33,7 +37,7 @@ func (w Records) Write(r *decode.Record) error {
 	p.endLine()
 	kind := "(type " + strconv.Itoa(int(r.ICMP.Type)) + ", code " + strconv.Itoa(int(r.ICMP.Code)) + ")"
 	if r.Probe != nil {
-		p.probeMessage(r.Probe, kind)
+		p.probeMessage(r.Probe, icmpext.ProbeCode(r.ICMP.Code), kind)
 	} else {
 		about := ""
 		if q := &r.Quoted; q.Source.IsValid() {
@@ -55,11 +59,11 @@ func (w Records) Write(r *decode.Record) error {
 			p.detail(words(fmt.Sprintf("! byte %d: %s (%s)", problem.Offset, problem.Message, problem.Rule), amber)...)
 		}
 	}
-	_, err := io.WriteString(w.Out, p.String())
+	_, err := p.WriteTo(w.Out)
 	return err
 }
 
-func (p *page) probeMessage(m *decode.Probe, kind string) {
+func (p *page) probeMessage(m *decode.Probe, code icmpext.ProbeCode, kind string) {
 	title, about := "PROBE request", cmp.Or(Escape(m.Name), m.Address)
 	if m.Status != nil {
 		title = "PROBE reply"
@@ -71,9 +75,8 @@ func (p *page) probeMessage(m *decode.Probe, kind string) {
 		about = "neighbour " + about
 	}
 	p.detail(span{title, bold, 0}, span{kind, faint, 1}, span{fmt.Sprintf("id %d  seq %d", m.ID, m.Sequence), plain, 2}, span{about, cyan, 2})
-	if s := m.Status; s != nil && s.State != 0 {
-		p.detail(span{text: "state " + s.State.String()})
-	} else if s != nil {
-		p.detail(span{text: fmt.Sprintf("active %t  ipv4 %t  ipv6 %t", s.Active, s.IPv4, s.IPv6)})
+	if s := m.Status; s != nil {
+		reply := probe.Reply{Code: code, State: s.State, Active: s.Active, IPv4: s.IPv4, IPv6: s.IPv6}
+		p.detail(span{text: answerText(&reply, s.State != 0 || m.Local != nil && !*m.Local)})
 	}
 }

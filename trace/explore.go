@@ -98,11 +98,19 @@ func (s *survey) followList(n *router) bool {
 	taken := make([]*strand, len(members))
 	// Where the next router's reply tells the member, one probe a flow does.
 	direct := !slices.ContainsFunc(members, func(m icmpext.Member) bool { return unresolved(m.State) || !m.NextHop.IsGlobalUnicast() })
-	used := map[*strand]bool{}
+	used, ahead := map[*strand]bool{}, len(members) >= 8
 	for left := len(members); left > 0 && len(used) < effort(len(members)); {
-		batch := s.through(n, max(left, len(used)/16), used)
+		batch := s.through(n, max(left, len(used)/32), used)
 		if len(batch) == 0 {
 			break
+		}
+		if direct && ahead && len(used) < enough(len(members)) {
+			batch = s.lookAhead(n, taken, batch)
+			// It is no use where the far hop is silent or does not name its interface.
+			ahead = !slices.ContainsFunc(batch, func(st *strand) bool {
+				far, sent := st.seen[n.TTL+2]
+				return sent && (far == nil || !far.Extensions.Incoming.Address.IsValid())
+			})
 		}
 		unknown := func() []*strand {
 			return slices.DeleteFunc(slices.Clone(batch), func(st *strand) bool { return n.memberTaken(members, st) >= 0 })

@@ -1,7 +1,6 @@
 package report
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"net/netip"
@@ -50,7 +49,7 @@ func (p *Probe) Result(r probe.Result) error {
 	p.tally(r)
 	line := p.line(r)
 	if p.JSON {
-		return json.NewEncoder(p.Out).Encode(line)
+		return JSON(p.Out, line)
 	}
 	text := fmt.Sprintf("seq=%d  %s", r.Sequence, line.Text)
 	if r.RTT > 0 {

@@ -11,23 +11,22 @@ import (
 	"github.com/whichhop/whichhop/internal/labtest"
 )
 
-// BenchmarkBesideScamper reports medians: ours of b.N traces, scamper's of three.
+// BenchmarkBesideScamper reports the median of our traces, beside one of
+// scamper's, which takes seconds and sends the same number of probes each time.
 func BenchmarkBesideScamper(b *testing.B) {
 	for _, width := range []int{2, 4, 8, 16} {
 		b.Run(fmt.Sprint("fan", width), func(b *testing.B) {
 			l := labtest.Start(b, fan(width))
 			var ours, theirs samples
-			for range 3 {
-				theirs.take(func() int {
-					out := l.Run("a", "scamper", "-O", "text", "-I", "tracelb -c 99 -W 15 "+targets[0])
-					count := regexp.MustCompile(`(\d+) probes`).FindStringSubmatch(out.Stdout)
-					if out.Status != 0 || count == nil {
-						b.Fatalf("scamper: %+v", out)
-					}
-					n, _ := strconv.Atoi(count[1])
-					return n
-				})
-			}
+			theirs.take(func() int {
+				out := l.Run("a", "scamper", "-O", "text", "-I", "tracelb -c 99 -W 15 "+targets[0])
+				count := regexp.MustCompile(`(\d+) probes`).FindStringSubmatch(out.Stdout)
+				if out.Status != 0 || count == nil {
+					b.Fatalf("scamper: %+v", out)
+				}
+				n, _ := strconv.Atoi(count[1])
+				return n
+			})
 			for b.Loop() {
 				ours.take(func() int { return l.Trace("a", "--multipath", targets[0]).ProbesSent })
 			}

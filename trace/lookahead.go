@@ -11,10 +11,12 @@ import (
 // could not place on a known branch.
 func (s *survey) lookAhead(n *router, taken, batch []*strand) []*strand {
 	branches := map[netip.Addr]*router{} // by their one next hop
-	for _, st := range taken {
-		if st == nil {
-			continue
-		}
+	known := slices.DeleteFunc(slices.Clone(taken), func(st *strand) bool { return st == nil })
+	if len(known) < len(taken)*3/4 || n.TTL+2 > s.o.MaxTTL {
+		return batch
+	}
+	s.probeOnce(known, n.TTL+1)
+	for _, st := range known {
 		next := st.seen[n.TTL+1]
 		if next == nil || next.router.list.Total != 1 {
 			return batch
@@ -24,9 +26,6 @@ func (s *survey) lookAhead(n *router, taken, batch []*strand) []*strand {
 			return batch
 		}
 		branches[hop.NextHop] = next.router
-	}
-	if len(branches) < len(taken)*3/4 || n.TTL+2 > s.o.MaxTTL {
-		return batch
 	}
 	s.probeOnce(batch, n.TTL+2)
 	return slices.DeleteFunc(batch, func(st *strand) bool {

@@ -25,6 +25,9 @@ var errPrivilege = errors.New("serve needs cap_net_admin and cap_net_raw: run it
 // batch is how many packets are answered between looks at everything else.
 const batch = 64
 
+// blockedPause is how long the kernel answers after the firewall drops a reply.
+const blockedPause = time.Minute
+
 // daemon is used by one goroutine, so nothing in it is locked. The heartbeat
 // comes from the loop that answers, and so stops whenever answering does.
 type daemon struct {
@@ -36,7 +39,8 @@ type daemon struct {
 	changes              netstate.Watcher
 	errorsOut, probesOut *sender
 	counters             map[string]uint64
-	stale                bool // the state or the rules are out of date
+	resume               time.Time // no heartbeat is given before this
+	stale                bool      // the state or the rules are out of date
 	warnings             rate.Sometimes
 }
 
@@ -125,7 +129,7 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 			d.pause(err)
 			lastBeat = time.Now()
 		}
-		if !d.stale && time.Since(lastBeat) >= intercept.BeatInterval {
+		if !d.stale && time.Now().After(d.resume) && time.Since(lastBeat) >= intercept.BeatInterval {
 			lastBeat = time.Now()
 			d.warn("cannot renew the heartbeat", d.table.Beat())
 		}
@@ -188,6 +192,12 @@ func (d *daemon) reply(packet *responder.Taken) {
 		d.counters[string(reason)]++
 	} else {
 		d.counters[kind+"_failed"]++
+		// A firewall that passes only "related" errors takes ours for invalid, as
+		// the probe was dropped before it was tracked. The kernel's own get through.
+		if packet.Kind == responder.Expired && errors.Is(err, unix.EPERM) {
+			d.resume = time.Now().Add(blockedPause)
+			d.pause(errors.New("the firewall dropped a reply: accept outgoing ICMP Time Exceeded whatever its connection state"))
+		}
 		d.warn("cannot reply", err)
 	}
 }

@@ -25,7 +25,7 @@ func (p *page) extensions(e icmpext.Extensions, every bool) {
 		if u.Node == (icmpext.Node{}) { // its first object then only names the node
 			u.Node.Address, u.Incoming.Address = u.Incoming.Address, netip.Addr{}
 		}
-		node := []span{{"↳ underlay", faint, 0}, {Escape(u.Node.Name.String()), bold, 1}, {address(u.Node.Address), plain, 1}}
+		node := []span{{"> underlay", faint, 0}, {Escape(u.Node.Name.String()), bold, 1}, {address(u.Node.Address), plain, 1}}
 		p.detail(append(node, crossing(u)...)...)
 	}
 	p.labels("underlay ", e.Underlay.MPLS)

@@ -31,7 +31,7 @@ func (t Trace) Graph(r trace.Result) error {
 			p.flow(append(spans, span{endMark(r, n), red, 2})...)
 			p.endLine()
 			if n.Underlay != (icmpext.Node{}) {
-				p.detail(span{"↳ " + Escape(n.Label()), bold, 0})
+				p.detail(span{"> " + Escape(n.Label()), bold, 0})
 			}
 			p.links(g, n)
 		}

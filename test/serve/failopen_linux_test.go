@@ -182,3 +182,13 @@ func TestOtherErrorsStayTheKernels(t *testing.T) {
 		}
 	}
 }
+
+func TestFirewallThatDropsOurReplies(t *testing.T) {
+	l := diamond(t)
+	l.Sh("b", "nft 'add table ip f; add chain ip f c { type filter hook output priority 0; }; add rule ip f c ct state invalid drop'")
+	l.Trace("a", "-q1", "-m1", "-w0.1", targets[0])
+	if err := l.Node("b").Daemon().Await("the firewall dropped a reply"); err != nil {
+		t.Fatal(err)
+	}
+	expectExtended(t, l, false, "behind the firewall")
+}

@@ -74,12 +74,7 @@ func (n *router) memberTaken(members []icmpext.Member, st *strand) int {
 	}
 	found := -1
 	for i, m := range members {
-		took := len(members) == 1
-		if here != nil && !here.Extensions.Outgoing.IsZero() {
-			out := here.Extensions.Outgoing
-			took = took || out.Index != 0 && out.Index == m.Index || !out.Name.IsZero() && out.Name == m.Name
-		}
-		took = took || here != nil && here.Extensions.NextHop.Address == m.NextHop
+		took := len(members) == 1 || here != nil && here.leavesBy(m)
 		took = took || next != nil && m.NextHop.IsGlobalUnicast() && next.Extensions.Incoming.Address == m.NextHop
 		if took && found >= 0 {
 			return -1

@@ -2,7 +2,6 @@ package trace
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -68,42 +67,6 @@ func (g *Graph) Node(id string) Node {
 		return g.Nodes[i]
 	}
 	return Node{}
-}
-
-// FindingKind names a kind of fault. Later releases may add kinds.
-type FindingKind string
-
-const (
-	// DeadNextHop is a path whose next hop does not answer ARP or neighbour discovery.
-	DeadNextHop FindingKind = "dead-next-hop"
-	// UnderlayFailure is a packet that died beneath a tunnel.
-	UnderlayFailure FindingKind = "underlay-failure"
-)
-
-// Finding is a fault that the replies show. Message holds names from the
-// network: escape it before printing.
-type Finding struct {
-	Kind    FindingKind `json:"kind"`
-	TTL     int         `json:"ttl"`
-	Message string      `json:"message"`
-}
-
-func (g *Graph) findings() (found []Finding) {
-	for _, l := range g.Links {
-		if !l.Dead() {
-			continue
-		}
-		router, hop, protocol := g.Node(l.From), "a next hop", "ARP or neighbour discovery"
-		if l.NextHop.IsValid() {
-			hop, protocol = "next hop "+l.NextHop.String(), "neighbour discovery"
-		}
-		if l.NextHop.Is4() {
-			protocol = "ARP"
-		}
-		link := cmp.Or(l.Outgoing.Name.String(), "one of its interfaces")
-		found = append(found, Finding{DeadNextHop, router.TTL, fmt.Sprintf("%s: %s on %s does not answer %s", router.Label(), hop, link, protocol)})
-	}
-	return found
 }
 
 // mergeMembers adds one page of a router's list to what is known of it. A

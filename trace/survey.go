@@ -238,6 +238,7 @@ func runSurvey(ctx context.Context, open func() (network, error), target netip.A
 	}
 	slices.SortStableFunc(s.graph.Nodes, func(a, b Node) int { return a.TTL - b.TTL })
 	s.graph.Complete = s.graph.Complete && !s.spent()
-	s.result.Graph, s.result.Findings = &s.graph, append(s.graph.findings(), underlayFindings(&s.result)...)
+	s.result.Graph = &s.graph
+	s.result.Findings = findings(&s.result)
 	return s.result, s.err
 }

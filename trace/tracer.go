@@ -67,7 +67,7 @@ func (t *tracer) run(ctx context.Context) (Result, error) {
 	for t.next <= min(t.furthest, t.last) {
 		t.report()
 	}
-	t.result.Findings = underlayFindings(&t.result)
+	t.result.Findings = findings(&t.result)
 	return t.result, err
 }
 

@@ -46,8 +46,7 @@ func underlayFindings(result *Result) (found []Finding) {
 			default:
 				why, looped = "keeps reporting time exceeded: a loop, or too small an outer TTL", true
 			}
-			head := cmp.Or(r.Extensions.Node.Name.String(), r.Address.String())
-			found = append(found, Finding{UnderlayFailure, hop.TTL, fmt.Sprintf("in the tunnel from %s: underlay node %s %s", head, nodeLabel(node), why)})
+			found = append(found, Finding{UnderlayFailure, hop.TTL, fmt.Sprintf("in the tunnel from %s: underlay node %s %s", r.label(), nodeLabel(node), why)})
 		}
 	}
 	return found

@@ -69,7 +69,7 @@ func (f *probeFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	proxy, err := hostname.Resolve(cmd.Context(), f.network(options.Source), args[0])
+	proxy, err := hostname.Resolve(cmd.Context(), resolverNetwork(f.ipv4, f.ipv6, options.Source), args[0])
 	if err != nil {
 		return err
 	}
@@ -133,14 +133,4 @@ func (f *probeFlags) options() (o probe.Options, err error) {
 		return o, fmt.Errorf("--source %q is not an IP address", f.source)
 	}
 	return o, nil
-}
-
-func (f *probeFlags) network(source netip.Addr) string {
-	switch {
-	case f.ipv4, !f.ipv6 && source.Unmap().Is4():
-		return "ip4"
-	case f.ipv6, source.Is6():
-		return "ip6"
-	}
-	return "ip"
 }

@@ -65,7 +65,7 @@ func (j traceJob) all(hosts []string) error {
 	ctx := j.cmd.Context()
 	var status exitStatus
 	for _, host := range hosts {
-		address, err := hostname.Resolve(ctx, j.flags.network(j.options.Source), host)
+		address, err := hostname.Resolve(ctx, resolverNetwork(j.flags.ipv4, j.flags.ipv6, j.options.Source), host)
 		if ctx.Err() != nil {
 			return max(status, errBadAnswer)
 		}

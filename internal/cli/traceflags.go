@@ -84,12 +84,12 @@ func (t *traceFlags) options() (o trace.Options, err error) {
 	return o, err
 }
 
-// network is the name by which the resolver knows the family asked for.
-func (t *traceFlags) network(source netip.Addr) string {
+// resolverNetwork is the name by which the resolver knows the family asked for.
+func resolverNetwork(ipv4, ipv6 bool, source netip.Addr) string {
 	switch {
-	case t.ipv4, !t.ipv6 && source.Unmap().Is4():
+	case ipv4, !ipv6 && source.Unmap().Is4():
 		return "ip4"
-	case t.ipv6, source.Is6():
+	case ipv6, source.Is6():
 		return "ip6"
 	}
 	return "ip"

@@ -62,6 +62,8 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 
 func complain(stderr io.Writer, err error) { _, _ = fmt.Fprintln(stderr, "whichhop:", err) }
 
+var moreCommands []func() *cobra.Command
+
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "whichhop",
@@ -84,6 +86,9 @@ local failure.`,
 	})
 	root.AddCommand(newTraceCommand(), newProbeCommand(), newDecodeCommand(),
 		newServeCommand(), newKeygenCommand(), newDemoCommand(), newLabCommand())
+	for _, newCommand := range moreCommands {
+		root.AddCommand(newCommand())
+	}
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	return root

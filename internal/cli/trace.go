@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -35,7 +36,7 @@ local failure.`,
   whichhop trace -n --format json 192.0.2.1 192.0.2.2 | jq .reached`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	flags, format := addTraceFlags(cmd), formatFlag(cmd, "dot")
+	flags, format := addTraceFlags(cmd), traceFormatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, hosts []string) error {
 		if len(hosts) == 0 {
 			return errors.New(`name a host to trace (see "whichhop trace --help")`)
@@ -47,9 +48,11 @@ local failure.`,
 		if format.value == "dot" && !options.Multipath {
 			return errors.New("--format dot draws the graph that --multipath finds: add that flag")
 		}
-		return traceJob{cmd: cmd, flags: flags, options: options, format: format.value}.all(hosts)
+		results := &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: options.MaxTTL}
+		err = traceJob{cmd: cmd, flags: flags, options: options, results: results}.all(hosts)
+		return cmp.Or(results.close(), err)
 	}
-	return cmd
+	return withBulk(cmd, flags, format)
 }
 
 // traceJob is one run of the trace command.
@@ -57,7 +60,7 @@ type traceJob struct {
 	cmd     *cobra.Command
 	flags   *traceFlags
 	options trace.Options
-	format  string
+	results *resultWriter
 }
 
 // all traces the hosts in turn. One that does not resolve does not stop the rest.
@@ -107,7 +110,7 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	hops := []trace.Hop{}
 	for await := range found {
 		hops = append(hops, await())
-		if j.format != "text" {
+		if j.results.format != "text" {
 			continue
 		}
 		// The header waits for a hop, so that a failure is the only line.
@@ -127,15 +130,8 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	if result.Target = target; result.Graph == nil {
 		result.Hops = hops
 	}
-	switch {
-	case j.format == "json":
-		return result.Reached, report.JSON(out, result)
-	case j.format == "dot":
-		return result.Reached, report.DOT(out, result.Graph)
-	case result.Graph != nil:
-		if err := errors.Join(text.Header(options.Protocol, options.MaxTTL), text.Graph(result)); err != nil {
-			return false, err
-		}
+	if j.results.format != "text" || result.Graph != nil {
+		return result.Reached, j.results.write(result, interrupted)
 	}
 	return result.Reached, text.Summary(result, interrupted)
 }

@@ -20,6 +20,14 @@ const (
 	Loop        FindingKind = "loop"
 	// UnderlayFailure is a packet that died beneath a tunnel.
 	UnderlayFailure FindingKind = "underlay-failure"
+	// MTU is a link too small for the probe.
+	MTU FindingKind = "mtu"
+	// NAT is a probe that a router quoted with another address, port or checksum.
+	NAT FindingKind = "nat"
+	// RateLimited is a router that left probes unanswered while later hops lost none.
+	RateLimited FindingKind = "rate-limited"
+	// DSCPChanged is a probe that a router quoted with another DSCP.
+	DSCPChanged FindingKind = "dscp-changed"
 )
 
 // Finding is a fault that the replies show. Message holds names from the

@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"fmt"
 	"net/netip"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -51,6 +52,9 @@ type Responder struct {
 	Address netip.Addr `json:"address"`
 	// Name is for the caller to fill in from DNS: [Run] looks up no names.
 	Name string `json:"name,omitzero"`
+	// AS and Place are for the caller to fill in too.
+	AS    AS    `json:"as,omitzero"`
+	Place Place `json:"place,omitzero"`
 	// RTTMillis holds the round trip of each reply, in milliseconds.
 	RTTMillis []float64 `json:"rtt_ms"`
 	// ICMP is nil when the target answered in TCP or UDP.
@@ -58,6 +62,35 @@ type Responder struct {
 	Extensions icmpext.Extensions `json:"extensions,omitzero"`
 	// Unreadable says why all or part of an extension could not be read.
 	Unreadable string `json:"unreadable,omitzero"`
+}
+
+// AS is the autonomous system that announces an address.
+type AS struct {
+	Number uint32 `json:"number"`
+	Name   string `json:"name,omitzero"`
+}
+
+// String returns the number as in "AS64496", or "" for the zero AS.
+func (a AS) String() string {
+	if a.Number == 0 {
+		return ""
+	}
+	return fmt.Sprint("AS", a.Number)
+}
+
+// Place is where a database puts an address.
+type Place struct {
+	City string `json:"city,omitzero"`
+	// Country is a two-letter code of ISO 3166.
+	Country string `json:"country,omitzero"`
+}
+
+// String returns what is known, as in "Oslo, NO".
+func (p Place) String() string {
+	if p.City == "" || p.Country == "" {
+		return p.City + p.Country
+	}
+	return p.City + ", " + p.Country
 }
 
 // ICMPHeader is the kind of an ICMP reply, in the family of its sender.

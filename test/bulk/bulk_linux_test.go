@@ -33,10 +33,11 @@ reveal = ["node", "incoming", "outgoing", "next-hop", "multipath"]
 // patient keeps a busy machine from passing for loss.
 const patient = "-w20,0,0"
 
-func bothFamilies(each int) (list []string) {
-	six := addresses(far6, each)
-	for i, four := range addresses(far4, each) {
-		list = append(list, four, six[i])
+// bothFamilies gives more targets than may be under way at once.
+func bothFamilies() []string {
+	list := addresses(far4, 2200)
+	for i, six := range addresses(far6, owned6) {
+		list = slices.Insert(list, 2*i, six)
 	}
 	return list
 }
@@ -44,7 +45,7 @@ func bothFamilies(each int) (list []string) {
 func TestEveryHopOfEveryTarget(t *testing.T) {
 	t.Parallel()
 	l := chain(t, "")
-	targets := bothFamilies(1200)
+	targets := bothFamilies()
 	targets = append(targets, slices.Repeat(targets[:2], 20)...)
 	file := listFile(t, targets...)
 	for _, flags := range [][]string{nil, {"-I"}, {"-T"}, {"--sport", "40000"}} {
@@ -59,7 +60,7 @@ func TestEveryHopOfEveryTarget(t *testing.T) {
 func TestWithoutRoot(t *testing.T) {
 	t.Parallel()
 	testenv.NeedProgram(t, "setpriv")
-	l, targets := chain(t, ""), bothFamilies(1000)
+	l, targets := chain(t, ""), bothFamilies()
 	asNobody := fmt.Sprintf("setpriv --reuid 65534 --regid 65534 --clear-groups %s %s <%s", labtest.Program,
 		strings.Join(bulkArgs("-", patient, "--rate", "1000000"), " "), listFile(t, targets...))
 	checkWhole(t, strings.NewReader(l.Sh("a", asNobody)), targets, 3)

@@ -19,8 +19,9 @@ import (
 
 func TestMain(m *testing.M) { labtest.Main(m) }
 
-// The host f answers for every address of these.
-const far4, far6 = "10.64.0.0/10", "fd64::/64"
+// The host f answers for all of far4. Linux sends an IPv6 error only from an
+// address that it has been given, so of far6 it has the first few.
+const far4, far6, owned6 = "10.64.0.0/10", "fd64::/64", 200
 
 // chain builds a -- b -- c -- d -- e -- f, with no limit on ICMP errors. serve
 // is the routers' configuration, if they are to run the daemon.
@@ -33,7 +34,8 @@ func chain(t testing.TB, serve string) *labtest.Lab {
 		node.Routes = append(node.Routes, fmt.Sprintf("%s via 10.%d.0.2", far4, link), fmt.Sprintf("%s via fd00:%d::2", far6, link))
 	}
 	l := labtest.Start(t, network)
-	l.Sh("f", "ip route add local "+far4+" dev lo; ip route add local "+far6+" dev lo; echo 1 >/proc/sys/net/ipv6/ip_nonlocal_bind")
+	given := listFile(t, "address add "+strings.Join(addresses(far6, owned6), " dev lo nodad\naddress add ")+" dev lo nodad")
+	l.Sh("f", "ip route add local "+far4+" dev lo; ip -batch "+given)
 	for _, prefix := range []string{far4, far6} { // so that every neighbour is known
 		l.Trace("a", addresses(prefix, 1)[0])
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/whichhop/whichhop/icmpext"
 )
@@ -41,7 +42,7 @@ type Finding struct {
 func (r Responder) label() string { return cmp.Or(r.Extensions.Node.Name.String(), r.Address.String()) }
 
 func findings(result *Result) []Finding {
-	found := slices.Concat(refusals(result), underlayFindings(result))
+	found := slices.Concat(refusals(result), underlayFindings(result), narrowLinks(result.Hops), nat(result))
 	if g := result.Graph; g != nil {
 		for _, l := range g.Links {
 			if l.Dead() {
@@ -49,10 +50,66 @@ func findings(result *Result) []Finding {
 				found = append(found, deadNextHop(from.Label(), from.TTL, icmpext.Member{Interface: l.Outgoing, NextHop: l.NextHop}))
 			}
 		}
-	} else if !result.Reached { // these two need hops of one flow
-		found = slices.Concat(found, deadEnd(result.Hops), loop(result.Hops))
+	} else { // these need hops of one flow
+		found = slices.Concat(found, dscpChanges(result.Hops), rateLimits(result))
+		if !result.Reached {
+			found = slices.Concat(found, deadEnd(result), loop(result.Hops))
+		}
 	}
+	// Several responders of one hop may be one router, and say the same.
+	seen := map[Finding]bool{}
+	found = slices.DeleteFunc(found, func(f Finding) bool { again := seen[f]; seen[f] = true; return again })
+	slices.SortStableFunc(found, func(a, b Finding) int { return a.TTL - b.TTL })
 	return found
+}
+
+// sameRouter reports whether two replies are one router's own.
+func (r Responder) sameRouter(s Responder) bool {
+	if !r.Extensions.Underlay.IsZero() || !s.Extensions.Underlay.IsZero() {
+		return false
+	}
+	if a, b := r.Extensions.Node, s.Extensions.Node; a != (icmpext.Node{}) && b != (icmpext.Node{}) {
+		return a == b
+	}
+	return r.Address == s.Address
+}
+
+// expiryAmong returns the latest Time Exceeded that r's sender gave in earlier
+// hops, which shows that it is a router with a route.
+func (r Responder) expiryAmong(earlier []Hop) (Responder, bool) {
+	for _, hop := range slices.Backward(earlier) {
+		for _, e := range hop.Responders {
+			if e.Reason() == icmpext.TimeExceeded && e.sameRouter(r) {
+				return e, true
+			}
+		}
+	}
+	return Responder{}, false
+}
+
+// describedBy gives an error without objects, as ICMPv6 Packet Too Big always
+// is, those that its sender gave for the same flow in the last of earlier hops.
+func (r Responder) describedBy(earlier []Hop) Responder {
+	if n := len(earlier); n > 0 && len(earlier[n-1].Responders) == 1 && r.Extensions.IsZero() {
+		e, _ := r.expiryAmong(earlier[n-1:])
+		r.Extensions = e.Extensions
+	}
+	return r
+}
+
+// way gives the interfaces that a reply names, as in " (in by swp1, out by swp2)".
+func (r Responder) way() string {
+	var parts []string
+	if in := r.Extensions.Incoming.Name; !in.IsZero() {
+		parts = append(parts, "in by "+in.String())
+	}
+	if out := r.Extensions.Outgoing.Name; !out.IsZero() {
+		parts = append(parts, "out by "+out.String())
+	}
+	if parts == nil {
+		return ""
+	}
+	return " (" + strings.Join(parts, ", ") + ")"
 }
 
 func deadNextHop(router string, ttl int, m icmpext.Member) Finding {
@@ -68,34 +125,65 @@ func deadNextHop(router string, ttl int, m icmpext.Member) Finding {
 }
 
 func refusals(result *Result) (found []Finding) {
-	for _, hop := range result.Hops {
+	for i, hop := range result.Hops {
 		for _, r := range hop.Responders {
-			switch {
-			case !r.Extensions.Underlay.IsZero():
-			case r.Reason() == icmpext.NetworkUnreachable:
-				found = append(found, Finding{NoRoute, hop.TTL, fmt.Sprintf("stops at %s: it reports no route to %s", r.label(), result.Target.Address)})
-			case r.Reason() == icmpext.Prohibited:
-				found = append(found, Finding{Filtered, hop.TTL, fmt.Sprintf("stops at %s: it reports that the probe is prohibited", r.label())})
+			if !r.Extensions.Underlay.IsZero() || r.Arrived(result.Target.Address) {
+				continue
+			}
+			if result.Graph == nil {
+				r = r.describedBy(result.Hops[:i])
+			}
+			stop := func(kind FindingKind, why string) {
+				found = append(found, Finding{kind, hop.TTL, fmt.Sprintf("stops at %s: it %s%s", r.label(), why, r.way())})
+			}
+			_, forwards := r.expiryAmong(result.Hops[:i])
+			switch reason := r.Reason(); {
+			case reason == icmpext.NetworkUnreachable:
+				stop(NoRoute, "reports no route to "+result.Target.Address.String())
+			// At its own hop, a router has not yet looked for a neighbour.
+			case r.noHost() && !forwards && i > 0 && len(result.Hops[i-1].Responders) > 0:
+				stop(NoRoute, fmt.Sprintf("reports %s unreachable", result.Target.Address))
+			case reason == icmpext.Prohibited:
+				stop(Filtered, "reports that the probe is prohibited")
+			case reason == icmpext.PortUnreachable && forwards:
+				stop(Filtered, "rejects the probe with port unreachable")
+			case reason == icmpext.TooBig:
+				stop(MTU, r.tooBig())
 			}
 		}
 	}
 	return found
 }
 
+// noHost reports Host Unreachable, or IPv6's Address Unreachable.
+func (r Responder) noHost() bool {
+	const beyondScope = 2 // of ICMPv6, which is about the source
+	return r.Reason() == icmpext.HostUnreachable && r.ICMP.Code != beyondScope
+}
+
 // deadEnd looks at the way out of the last router that a probe expired at.
-func deadEnd(hops []Hop) []Finding {
-	for _, hop := range slices.Backward(hops) {
+func deadEnd(result *Result) []Finding {
+	for i, hop := range slices.Backward(result.Hops) {
 		for _, r := range hop.Responders {
 			if r.Reason() != icmpext.TimeExceeded {
 				continue
 			}
+			gaveUp := slices.ContainsFunc(quoters(result.Hops[i+1:]), func(s sight) bool { return s.noHost() && s.sameRouter(r) })
 			for _, m := range r.Extensions.Multipath.Members {
 				// An incomplete entry may be a healthy one, caught while it resolves.
-				if m.State == icmpext.StateFailed && (r.Extensions.Multipath.Total == 1 || r.leavesBy(m)) {
+				failed := m.State == icmpext.StateFailed || gaveUp && unresolved(m.State)
+				if failed && (r.Extensions.Multipath.Total == 1 || r.leavesBy(m)) {
 					return []Finding{deadNextHop(r.label(), hop.TTL, m)}
 				}
 			}
-			return nil
+			if !gaveUp {
+				return nil
+			}
+			nextHop := "a next hop"
+			if a := r.Extensions.NextHop.Address; a.IsValid() {
+				nextHop = "next hop " + a.String()
+			}
+			return []Finding{{DeadNextHop, hop.TTL, fmt.Sprintf("stops at %s: it has a route%s but reports host unreachable, as when %s does not answer", r.label(), r.way(), nextHop)}}
 		}
 	}
 	return nil
@@ -127,4 +215,35 @@ func loop(hops []Hop) []Finding {
 		seen[key], previous = place{cmp.Or(p.first, hop.TTL), hop.TTL, p.returns}, key
 	}
 	return nil
+}
+
+// rateLimits finds the routers that answered only some probes, although the
+// last hop that answered lost none. Every probe of that hop passed through them.
+func rateLimits(result *Result) (found []Finding) {
+	if result.Discarded > 0 { // a reply that was dropped here is not a missing one
+		return nil
+	}
+	var last Hop
+	for _, hop := range result.Hops {
+		if len(hop.Responders) > 0 {
+			last = hop
+		}
+	}
+	if last.answered() < last.Sent {
+		return nil
+	}
+	for _, hop := range result.Hops {
+		if n := hop.answered(); n > 0 && n < hop.Sent {
+			found = append(found, Finding{RateLimited, hop.TTL, fmt.Sprintf("%s answers %d of %d probes while hop %d answers all: a sign of ICMP rate limiting, not of loss on the path",
+				hop.Responders[0].label(), n, hop.Sent, last.TTL)})
+		}
+	}
+	return found
+}
+
+func (h Hop) answered() (n int) {
+	for _, r := range h.Responders {
+		n += len(r.RTTMillis)
+	}
+	return n
 }

@@ -12,11 +12,13 @@ import (
 )
 
 const (
-	headerLen  = 8  // of UDP and of ICMP Echo, and the least that an error quotes
-	payloadLen = 32 // as traceroute sends
-	markLen    = 8  // the nonce and the probe's number, at the start of a UDP payload
+	headerLen  = 8           // of UDP and of ICMP Echo, and the least that an error quotes
+	payloadLen = 32          // as traceroute sends
+	markLen    = 8           // the nonce and the probe's number, at the start of a UDP payload
+	minPayload = markLen + 2 // with the number's complement
 
 	protocolTCP = 6
+	protocolUDP = 17
 	tcpSYN      = 0x02
 	tcpRST      = 0x04
 	tcpACK      = 0x10
@@ -33,6 +35,24 @@ type flow struct {
 	nonce          [6]byte
 	key            []byte
 	wire           icmpext.Options
+	trafficClass   uint8
+	packetLen      int // as asked for, or 0
+}
+
+// overhead is the size of a UDP or ICMP probe's headers and token.
+func (f *flow) overhead() int {
+	n := f.family().HeaderLen() + headerLen
+	if f.key != nil {
+		n += token.Size
+	}
+	return n
+}
+
+func (f *flow) payloadLen() int {
+	if f.packetLen == 0 {
+		return payloadLen
+	}
+	return max(f.packetLen-f.overhead(), minPayload)
 }
 
 func (f *flow) family() icmpext.Family { return icmpext.FamilyOf(f.target.Addr()) }
@@ -49,7 +69,7 @@ func (f *flow) echoTypes() (request, reply uint8) {
 func (f *flow) probe(id probeID) []byte {
 	switch f.protocol {
 	case ICMP:
-		b := make([]byte, headerLen+payloadLen)
+		b := make([]byte, headerLen+f.payloadLen())
 		b[0], _ = f.echoTypes()
 		be.PutUint16(b[4:], f.source.Port())
 		be.PutUint16(b[6:], uint16(id))
@@ -70,7 +90,7 @@ func (f *flow) probe(id probeID) []byte {
 		be.PutUint16(b[16:], icmpext.PseudoChecksum(f.source.Addr(), f.target.Addr(), protocolTCP, b))
 		return b
 	default:
-		b := make([]byte, payloadLen)
+		b := make([]byte, f.payloadLen())
 		copy(b, f.nonce[:])
 		be.PutUint16(b[6:], uint16(id))
 		be.PutUint16(b[8:], ^uint16(id))
@@ -138,15 +158,21 @@ func (f *flow) readError(e queuedError) *reply {
 	}
 	var m icmpext.Message
 	err := m.ParseTail(f.family(), e.typ, e.code, e.tail, stripped, e.offset, f.wire)
+	m.MTU = e.info
+	return errorReply(id, e.from, &m, err)
+}
+
+// errorReply is the reply that a parsed error makes. err is what parsing returned.
+func errorReply(id probeID, from netip.Addr, m *icmpext.Message, err error) *reply {
 	if errors.Is(err, icmpext.ErrDiscard) {
 		return &reply{id: id, discard: true}
 	}
-	r := Responder{Address: e.from, ICMP: &ICMPHeader{Type: e.typ, Code: e.code}, Extensions: m.Extensions.Clone()}
+	r := Responder{Address: from, ICMP: &ICMPHeader{Type: m.Type, Code: m.Code}, Extensions: m.Extensions.Clone()}
 	if err != nil {
 		r.Unreadable = err.Error()
 	}
-	if reason == icmpext.TooBig {
-		r.ICMP.MTU = e.info
+	if m.Reason() == icmpext.TooBig {
+		r.ICMP.MTU = m.MTU
 	}
 	return &reply{id: id, responder: r}
 }

@@ -27,3 +27,10 @@ type network interface {
 	receive(ctx context.Context, deadline time.Time) (*reply, error)
 	close()
 }
+
+// resizable is a network whose probes can shrink. Sizes include the IP header.
+type resizable interface {
+	size() int
+	// shrink reports false if no probe can be that small.
+	shrink(to int) bool
+}

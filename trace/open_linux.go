@@ -15,15 +15,18 @@ import (
 )
 
 // ipOptions names the socket options of one family.
-type ipOptions struct{ domain, level, ttl, class, recvErr, rfc4884 int }
+type ipOptions struct{ domain, level, ttl, class, recvErr, rfc4884, discovery int }
 
 var (
-	ipv4Options = ipOptions{unix.AF_INET, unix.SOL_IP, unix.IP_TTL, unix.IP_TOS, unix.IP_RECVERR, unix.IP_RECVERR_RFC4884}
-	ipv6Options = ipOptions{unix.AF_INET6, unix.SOL_IPV6, unix.IPV6_UNICAST_HOPS, unix.IPV6_TCLASS, unix.IPV6_RECVERR, unix.IPV6_RECVERR_RFC4884}
+	ipv4Options = ipOptions{unix.AF_INET, unix.SOL_IP, unix.IP_TTL, unix.IP_TOS, unix.IP_RECVERR, unix.IP_RECVERR_RFC4884, unix.IP_MTU_DISCOVER}
+	ipv6Options = ipOptions{unix.AF_INET6, unix.SOL_IPV6, unix.IPV6_UNICAST_HOPS, unix.IPV6_TCLASS, unix.IPV6_RECVERR, unix.IPV6_RECVERR_RFC4884, unix.IPV6_MTU_DISCOVER}
 )
 
 func openNetwork(target netip.Addr, o Options) (network, error) {
-	s := &socket{ip: ipv6Options, flow: flow{protocol: o.Protocol, target: netip.AddrPortFrom(target, o.Port), key: o.TokenKey, wire: o.Wire}}
+	s := &socket{ip: ipv6Options, flow: flow{
+		protocol: o.Protocol, target: netip.AddrPortFrom(target, o.Port), key: o.TokenKey, wire: o.Wire,
+		trafficClass: o.TrafficClass, packetLen: o.PacketLen,
+	}}
 	if target.Is4() {
 		s.ip = ipv4Options
 	}
@@ -52,7 +55,13 @@ func (s *socket) open(o Options) (err error) {
 	if s.to, err = sockaddr(to); err != nil {
 		return err
 	}
+	discovery := unix.IP_PMTUDISC_DONT // the same numbers in both families
+	if o.DontFragment {
+		discovery = unix.IP_PMTUDISC_PROBE // which ignores a cached path MTU
+	}
+	s.fitLink = o.DiscoverMTU
 	if err := errors.Join(
+		unix.SetsockoptInt(s.fd, s.ip.level, s.ip.discovery, discovery),
 		unix.SetsockoptInt(s.fd, s.ip.level, s.ip.recvErr, 1),
 		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
 	); err != nil {
@@ -123,7 +132,7 @@ func (s *socket) bind(o Options) (err error) {
 		source = netip.IPv6Unspecified()
 	}
 	if !s.raw {
-		s.flow.source, err = bindTo(s.fd, netip.AddrPortFrom(source, o.SourcePort))
+		s.flow.source, err = bindPort(s.fd, source, o)
 		return err
 	}
 	if _, err := bindTo(s.fd, netip.AddrPortFrom(source, 0)); err != nil {
@@ -139,7 +148,7 @@ func (s *socket) bind(o Options) (err error) {
 	if err != nil {
 		return err
 	}
-	s.flow.source, err = bindTo(holder, netip.AddrPortFrom(source, o.SourcePort))
+	s.flow.source, err = bindPort(holder, source, o)
 	return err
 }
 
@@ -158,6 +167,18 @@ func (s *socket) routedSource(o Options) (netip.Addr, error) {
 	}
 	local, err := unix.Getsockname(fd)
 	return addrPort(local).Addr(), os.NewSyscallError("getsockname", err)
+}
+
+// bindPort takes the source port asked for, or another if that is in use.
+func bindPort(fd int, source netip.Addr, o Options) (netip.AddrPort, error) {
+	bound, err := bindTo(fd, netip.AddrPortFrom(source, o.SourcePort))
+	if o.SourcePort == 0 || !errors.Is(err, unix.EADDRINUSE) {
+		return bound, err
+	}
+	if bound, err = bindTo(fd, netip.AddrPortFrom(source, 0)); err == nil && o.OnPortInUse != nil {
+		o.OnPortInUse(bound.Port())
+	}
+	return bound, err
 }
 
 func bindTo(fd int, a netip.AddrPort) (netip.AddrPort, error) {

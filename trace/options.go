@@ -20,7 +20,10 @@ const (
 	TCP  Protocol = "tcp"  // SYN; needs CAP_NET_RAW
 )
 
-const maxQueries = 10
+const (
+	maxQueries   = 10
+	maxPacketLen = 65000 // as in traceroute
+)
 
 // Options adjusts a trace. The zero value of each field gives its default.
 type Options struct {
@@ -30,14 +33,28 @@ type Options struct {
 	// and 80 for TCP. ICMP ignores it.
 	Port uint16
 	// SourcePort is the source port, or the Echo identifier, of every probe.
-	// By default a free one is taken.
+	// By default, or if it is in use, a free one is taken.
 	SourcePort uint16
+	// OnPortInUse is told which port was taken in place of SourcePort.
+	OnPortInUse func(taken uint16)
 	// Source is the local address to send from.
 	Source netip.Addr
 	// Interface names the interface that probes leave by.
 	Interface string
 	// TrafficClass is the IPv4 type of service or the IPv6 traffic class.
 	TrafficClass uint8
+	// PacketLen is the size of a UDP or ICMP probe with its IP header, up to
+	// 65000. A size too small to hold the probe's number is raised. By default a
+	// probe has 32 bytes of data. TCP probes have none.
+	PacketLen int
+	// DontFragment forbids this host and the routers to fragment probes.
+	DontFragment bool
+	// DiscoverMTU starts with the largest probe that the local link takes, or
+	// with PacketLen, and shrinks it wherever a router says that it is too big:
+	// see [Hop.MTU]. It implies DontFragment and a Parallel of 1.
+	DiscoverMTU bool
+	// SendWait is the least time between two probes.
+	SendWait time.Duration
 	// FirstTTL and MaxTTL bound the hops to probe: by default 1 and 30.
 	FirstTTL, MaxTTL int
 	// Queries is the number of probes for each hop: by default 3, at most 10.
@@ -77,6 +94,9 @@ func (o Options) withDefaults() Options {
 	o.Wait = cmp.Or(o.Wait, 5*time.Second)
 	o.Here = cmp.Or(o.Here, 3)
 	o.Near = cmp.Or(o.Near, 10)
+	if o.DiscoverMTU {
+		o.DontFragment, o.Parallel, o.PacketLen = true, 1, cmp.Or(o.PacketLen, maxPacketLen)
+	}
 	return o
 }
 
@@ -96,6 +116,12 @@ func (o Options) validateFor(target netip.Addr) error {
 		return errors.New("a token rides in the payload of UDP probes, and no other kind")
 	case o.Multipath && (o.Protocol == ICMP || o.SourcePort != 0):
 		return errors.New("a multipath trace varies the source port, so it needs UDP or TCP probes and no fixed source port")
+	case o.DiscoverMTU && (o.Protocol == TCP || o.Multipath):
+		return errors.New("finding the MTU needs one path, and UDP or ICMP probes, whose size can vary")
+	case o.PacketLen < 0 || o.PacketLen > maxPacketLen:
+		return fmt.Errorf("the packet length must be at most %d", maxPacketLen)
+	case o.SendWait < 0:
+		return errors.New("the time between probes cannot be negative")
 	case o.MaxTTL < 1 || o.MaxTTL > 255:
 		return errors.New("the maximum TTL must be from 1 to 255")
 	case o.FirstTTL < 1 || o.FirstTTL > o.MaxTTL:

@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 
@@ -44,6 +45,11 @@ type Hop struct {
 	// Sent does not count a probe again when it had to be repeated.
 	Sent       int         `json:"sent"`
 	Responders []Responder `json:"responders"`
+	// MTU comes with [Options.DiscoverMTU], at each hop that only a smaller probe
+	// reaches: it is the size of that probe.
+	MTU int `json:"mtu,omitzero"`
+	// TooBig is the error that gave MTU. It is nil for this host's own link.
+	TooBig *Responder `json:"too_big,omitzero"`
 }
 
 // Responder gathers the replies of one hop that agree in address, ICMP type
@@ -62,6 +68,25 @@ type Responder struct {
 	Extensions icmpext.Extensions `json:"extensions,omitzero"`
 	// Unreadable says why all or part of an extension could not be read.
 	Unreadable string `json:"unreadable,omitzero"`
+	// Rewritten needs CAP_NET_RAW, and does not come with [Options.Multipath].
+	Rewritten Rewrite `json:"rewritten,omitzero"`
+}
+
+// Rewrite is how the probe that an error quotes differs from the one sent.
+type Rewrite struct {
+	// Source and Destination are as quoted, and zero where they are as sent. For
+	// ICMP the source port is the Echo identifier, and the destination port is 0.
+	Source      netip.AddrPort `json:"source,omitzero"`
+	Destination netip.AddrPort `json:"destination,omitzero"`
+	// Checksum is set when that of UDP, TCP or ICMP differs.
+	Checksum bool       `json:"checksum,omitzero"`
+	DSCP     DSCPChange `json:"dscp,omitzero"`
+}
+
+// DSCPChange is a DSCP as it was sent, and the other one that was quoted.
+type DSCPChange struct {
+	Sent   uint8 `json:"sent"`
+	Quoted uint8 `json:"quoted"`
 }
 
 // AS is the autonomous system that announces an address.
@@ -134,6 +159,7 @@ func (h *Hop) add(r Responder) {
 	for i := range h.Responders {
 		if known := &h.Responders[i]; known.agrees(r) {
 			known.RTTMillis = append(known.RTTMillis, r.RTTMillis...)
+			known.Rewritten = cmp.Or(known.Rewritten, r.Rewritten)
 			mergeMembers(&known.Extensions.Multipath, r.Extensions.Multipath)
 			return
 		}

@@ -61,6 +61,9 @@ func (t *tracer) timeout(q *query) time.Duration {
 
 // due returns the query to send now, if there is one.
 func (t *tracer) due(wake *alarm) *query {
+	if n := len(t.probes); n > 0 && t.o.SendWait > 0 && !wake.passed(t.probes[n-1].sent.Add(t.o.SendWait)) {
+		return nil
+	}
 	awaited := 0
 	for _, hop := range t.hops[t.next : t.last+1] {
 		for _, q := range hop {
@@ -73,6 +76,9 @@ func (t *tracer) due(wake *alarm) *query {
 		return nil
 	}
 	for _, hop := range t.hops[t.next : t.last+1] {
+		if i := slices.IndexFunc(hop, func(q *query) bool { return q.tooBig }); i >= 0 {
+			return hop[i]
+		}
 		if i := slices.IndexFunc(hop, (*query).needsRepeat); i >= 0 {
 			if !t.flight.empty() {
 				return nil

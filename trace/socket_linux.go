@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
 	"time"
@@ -24,7 +25,7 @@ const (
 )
 
 // socket is the real network. ICMP errors come from the error queue of the
-// socket that sent the probe, whatever its type.
+// socket that sent the probe, whatever its type, unless there is a listener.
 type socket struct {
 	fd    int
 	owned []int
@@ -32,6 +33,11 @@ type socket struct {
 	ip    ipOptions
 	to    unix.Sockaddr
 	flow  flow
+	// listener is a raw ICMP socket, or nil: see [openWithQuotes].
+	listener *unix.PollFd
+	// fitLink lets the first probe shrink to the MTU of the local link.
+	fitLink bool
+	hasSent bool
 
 	data    [9216]byte
 	control [512]byte
@@ -49,7 +55,20 @@ func (s *socket) send(id probeID, ttl int) (err error) {
 	if err := unix.SetsockoptInt(s.fd, s.ip.level, s.ip.ttl, ttl); err != nil {
 		return err
 	}
-	probe := s.flow.probe(id)
+	err = s.write(s.flow.probe(id))
+	// Before the first probe, the only error that can be queued is the local one.
+	if errors.Is(err, unix.EMSGSIZE) && !s.hasSent {
+		mtu := s.linkMTU()
+		if !s.fitLink || !s.shrink(mtu) {
+			return fmt.Errorf("a probe of %d bytes does not fit the local link, whose MTU is %d: %w", s.size(), mtu, err)
+		}
+		err = s.write(s.flow.probe(id))
+	}
+	s.hasSent = s.hasSent || err == nil
+	return err
+}
+
+func (s *socket) write(probe []byte) (err error) {
 	for range sendAttempts {
 		if err = unix.Sendto(s.fd, probe, 0, s.to); err == nil {
 			break
@@ -58,20 +77,43 @@ func (s *socket) send(id probeID, ttl int) (err error) {
 	return err
 }
 
+// linkMTU reads the MTU from the error that an oversized send has queued.
+func (s *socket) linkMTU() int {
+	_, controlLen, _, _, _ := unix.Recvmsg(s.fd, s.data[:], s.control[:], unix.MSG_ERRQUEUE) // on failure there is no control data
+	var e unix.SockExtendedErr
+	_, extended := s.readControl(s.control[:max(controlLen, 0)])
+	_, _ = binary.Decode(extended, binary.NativeEndian, &e) // which leaves 0
+	return int(e.Info)
+}
+
+func (s *socket) size() int { return s.flow.overhead() + s.flow.payloadLen() }
+
+func (s *socket) shrink(to int) bool {
+	if to < s.flow.overhead()+minPayload {
+		return false
+	}
+	s.flow.packetLen = min(s.size(), to)
+	return true
+}
+
 func (s *socket) receive(ctx context.Context, deadline time.Time) (*reply, error) {
+	polled := append(make([]unix.PollFd, 0, 2), unix.PollFd{Fd: int32(s.fd), Events: unix.POLLIN})
+	if s.listener != nil {
+		polled = append(polled, *s.listener)
+	}
 	for overtime := 0; overtime < overtimeReads; {
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
 		left := time.Until(deadline)
 		timeout := unix.NsecToTimespec(int64(min(max(left, 0), cancelCheck)))
-		n, err := unix.Ppoll([]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}}, &timeout, nil)
+		n, err := unix.Ppoll(polled, &timeout, nil)
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:
 			return nil, os.NewSyscallError("ppoll", err)
 		case n > 0:
-			if r := s.read(); r != nil {
+			if r := s.readAny(); r != nil {
 				return r, nil
 			}
 			if left <= 0 {
@@ -82,6 +124,15 @@ func (s *socket) receive(ctx context.Context, deadline time.Time) (*reply, error
 		}
 	}
 	return nil, nil
+}
+
+func (s *socket) readAny() *reply {
+	if s.listener != nil {
+		if r := s.readListener(); r != nil {
+			return r
+		}
+	}
+	return s.read()
 }
 
 // read takes one message from the socket, and returns it if it is a reply.
@@ -97,7 +148,7 @@ func (s *socket) read() *reply {
 	var r *reply
 	if flags&unix.MSG_ERRQUEUE == 0 {
 		r = s.flow.readAnswer(addrPort(peer), s.transport(s.data[:n]))
-	} else if e, ok := parseExtendedError(extended); ok {
+	} else if e, ok := parseExtendedError(extended); ok && s.listener == nil {
 		e.to, e.tail = addrPort(peer), s.data[:n]
 		r = s.flow.readError(e)
 	}

@@ -44,15 +44,16 @@ type router struct {
 
 // survey is the state of a multipath trace.
 type survey struct {
-	ctx     context.Context
-	open    func() (network, error)
-	o       Options
-	result  Result
-	err     error
-	strands []*strand
-	routers []*router
-	graph   Graph
-	slowest time.Duration
+	ctx      context.Context
+	open     func() (network, error)
+	o        Options
+	result   Result
+	err      error
+	strands  []*strand
+	routers  []*router
+	graph    Graph
+	slowest  time.Duration
+	nextSend time.Time
 	// scattered is set once some flows may end, or run ahead of the others.
 	scattered bool
 }
@@ -81,11 +82,12 @@ func (s *survey) probe(strands []*strand, ttl int) {
 	}
 	for batch := range slices.Chunk(strands, s.o.Parallel) {
 		for _, st := range batch {
-			if s.err != nil {
+			if s.pause(st); s.err != nil {
 				return
 			}
 			st.sent++
 			st.at, st.seen[ttl] = st.net.now(), nil
+			s.nextSend = st.at.Add(s.o.SendWait)
 			if err := st.net.send(st.sent, ttl); err != nil && s.result.ProbesSent == 0 {
 				s.err = fmt.Errorf("send to %s: %w", s.result.Target.Address, err)
 			}
@@ -95,6 +97,14 @@ func (s *survey) probe(strands []*strand, ttl int) {
 		for _, st := range batch {
 			s.await(st, ttl)
 		}
+	}
+}
+
+// pause keeps to SendWait. Whatever comes meanwhile on a flow that is about to
+// be probed is for a probe that was given up.
+func (s *survey) pause(st *strand) {
+	for s.err == nil && st.net.now().Before(s.nextSend) {
+		_, s.err = st.net.receive(s.ctx, s.nextSend)
 	}
 }
 

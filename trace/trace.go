@@ -28,7 +28,7 @@ func Run(ctx context.Context, target netip.Addr, o Options) (Result, error) {
 	if o.Multipath {
 		return runSurvey(ctx, func() (network, error) { return openNetwork(target, o) }, target, o, oneWayOut(target))
 	}
-	n, err := openNetwork(target, o)
+	n, err := openWithQuotes(target, o)
 	if err != nil {
 		return Result{}, err
 	}

@@ -10,10 +10,11 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 )
 
-// query is one of a hop's measurements. It takes one probe, or two if the
-// reply to the first may have been anonymous.
+// query is one of a hop's measurements. It takes one probe, and another if the
+// reply may have been anonymous or the probe has to shrink.
 type query struct {
 	ttl    int
+	id     probeID   // of the latest probe
 	sent   time.Time // of the latest probe
 	answer *Responder
 	rtt    time.Duration
@@ -23,6 +24,8 @@ type query struct {
 	doubtful bool
 	// alone is set once the query has been repeated with nothing else in flight.
 	alone bool
+	// tooBig is set until the query has been repeated with a smaller probe.
+	tooBig bool
 }
 
 func (q *query) needsRepeat() bool { return q.doubtful && q.answer == nil && !q.awaited && !q.alone }
@@ -36,6 +39,7 @@ type tracer struct {
 	hops   [][]*query // by TTL
 	probes []*query   // by probeID, less one
 	flight flight
+	mtu    mtuSearch
 
 	next     int // the first TTL not yet reported
 	frontier int // the highest TTL probed
@@ -49,6 +53,7 @@ func newTracer(n network, target netip.Addr, o Options) *tracer {
 		net:      n,
 		o:        o,
 		result:   newResult(target, o),
+		mtu:      newMTUSearch(n, o),
 		hops:     make([][]*query, o.MaxTTL+1),
 		next:     o.FirstTTL,
 		frontier: o.FirstTTL - 1,
@@ -68,6 +73,9 @@ func (t *tracer) run(ctx context.Context) (Result, error) {
 		t.report()
 	}
 	t.result.Findings = findings(&t.result)
+	if err != nil { // probes that were still awaited are not lost
+		t.result.Findings = slices.DeleteFunc(t.result.Findings, func(f Finding) bool { return f.Kind == RateLimited })
+	}
 	return t.result, err
 }
 
@@ -103,8 +111,8 @@ func (t *tracer) step(ctx context.Context) error {
 // goes down, count as loss.
 func (t *tracer) send(q *query) error {
 	t.probes = append(t.probes, q)
-	q.sent, q.awaited = t.net.now(), true
-	if err := t.net.send(probeID(len(t.probes)), q.ttl); err != nil {
+	q.id, q.sent, q.awaited, q.tooBig = probeID(len(t.probes)), t.net.now(), true, false
+	if err := t.net.send(q.id, q.ttl); err != nil {
 		if len(t.probes) == 1 {
 			return fmt.Errorf("send to %s: %w", t.result.Target.Address, err)
 		}
@@ -112,6 +120,7 @@ func (t *tracer) send(q *query) error {
 		return nil
 	}
 	t.result.ProbesSent++
+	t.mtu.sent(q.ttl)
 	t.flight.add(q)
 	return nil
 }
@@ -127,7 +136,7 @@ func (t *tracer) accept(r *reply) {
 		q = t.flight.attribute()
 	case int(r.id) <= len(t.probes):
 		q = t.probes[r.id-1]
-		if q.alone && slices.Index(t.probes, q) == int(r.id-1) {
+		if r.id != q.id {
 			return // for the probe that was given up, whose time is gone
 		}
 		t.flight.remove(q)
@@ -136,8 +145,12 @@ func (t *tracer) accept(r *reply) {
 		return
 	}
 	q.rtt = max(r.at.Sub(q.sent), time.Microsecond)
-	q.answer, q.awaited = &r.responder, false
-	q.answer.RTTMillis = []float64{float64(q.rtt.Microseconds()) / 1000}
+	r.responder.RTTMillis = []float64{float64(q.rtt.Microseconds()) / 1000}
+	q.awaited = false
+	if q.tooBig = t.mtu.shrinkFor(q.ttl, r.responder); q.tooBig {
+		return
+	}
+	q.answer = &r.responder
 	t.furthest = max(t.furthest, q.ttl)
 	t.slowest = max(t.slowest, q.rtt)
 	if q.answer.Reason() != icmpext.TimeExceeded {
@@ -146,13 +159,14 @@ func (t *tracer) accept(r *reply) {
 }
 
 func (t *tracer) complete(ttl int) bool {
-	unsettled := func(q *query) bool { return q.awaited || q.needsRepeat() }
+	unsettled := func(q *query) bool { return q.awaited || q.tooBig || q.needsRepeat() }
 	return len(t.hops[ttl]) == t.o.Queries && !slices.ContainsFunc(t.hops[ttl], unsettled)
 }
 
 // report adds the next hop to the result.
 func (t *tracer) report() {
 	hop := Hop{TTL: t.next, Sent: len(t.hops[t.next]), Responders: []Responder{}}
+	t.mtu.describe(&hop)
 	for _, q := range t.hops[t.next] {
 		if q.answer != nil {
 			hop.add(*q.answer)

@@ -4,12 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net"
-	"slices"
-	"time"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"github.com/whichhop/whichhop/internal/hopinfo"
 	"github.com/whichhop/whichhop/internal/hostname"
 	"github.com/whichhop/whichhop/internal/report"
 	"github.com/whichhop/whichhop/trace"
@@ -17,14 +16,15 @@ import (
 
 func newTraceCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "trace HOST...",
+		Use:   "trace HOST... [PACKETLEN]",
 		Short: "Trace a path, and name its routers, interfaces and next hops",
 		Long: `Trace the path to each host. Where a router tells, a hop shows its name, the
 interfaces that the probe came in on and would have left by, and the next hop.
 All probes of a trace are one flow. The default, UDP, needs no privilege.
+A last argument of digits is the size of a probe, with its IP header.
 
 Marks: * no reply, !H host unreachable, !N no route, !X prohibited or rejected,
-!P protocol unreachable, !F too big.
+!P protocol unreachable, !F too big, F=N the MTU that --mtu found.
 
 Exit status: 0 if every host was reached, 1 if not, 2 for a wrong call or a
 local failure.`,
@@ -32,12 +32,29 @@ local failure.`,
   whichhop trace -e -6 example.net             # every field, over IPv6
   whichhop trace --multipath example.net       # every parallel path
   sudo whichhop trace -T -p 443 example.net    # the way that HTTPS goes
+  whichhop trace --mtu example.net             # where the path narrows
+  whichhop trace -F example.net 1500           # whether 1500 bytes get through
+  whichhop trace -A --mmdb City.mmdb example.net  # ASes and places
   whichhop trace --sport 40000 192.0.2.1       # the same flow on every run
   whichhop trace -n --format json 192.0.2.1 192.0.2.2 | jq .reached`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	flags, format := addTraceFlags(cmd), traceFormatFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, hosts []string) error {
+	flags.addProbeFlags(cmd)
+	lookups := addLookupFlags(cmd)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		for _, name := range []string{"mtu", "as-path-lookups", "mmdb"} {
+			if cmd.Flags().Changed("targets") && cmd.Flags().Changed(name) {
+				return fmt.Errorf("--%s does not work with --targets: name the hosts as arguments", name)
+			}
+		}
+		return nil
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		hosts, err := flags.takePacketLen(args)
+		if err != nil {
+			return err
+		}
 		if len(hosts) == 0 {
 			return errors.New(`name a host to trace (see "whichhop trace --help")`)
 		}
@@ -48,8 +65,12 @@ local failure.`,
 		if format.value == "dot" && !options.Multipath {
 			return errors.New("--format dot draws the graph that --multipath finds: add that flag")
 		}
+		finder, err := lookups.finder(!flags.numeric)
+		if err != nil {
+			return err
+		}
 		results := &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: options.MaxTTL}
-		err = traceJob{cmd: cmd, flags: flags, options: options, results: results}.all(hosts)
+		err = traceJob{cmd: cmd, flags: flags, options: options, results: results, finder: finder}.all(hosts)
 		return cmp.Or(results.close(), err)
 	}
 	return withBulk(cmd, flags, format)
@@ -61,6 +82,7 @@ type traceJob struct {
 	flags   *traceFlags
 	options trace.Options
 	results *resultWriter
+	finder  hopinfo.Finder
 }
 
 // all traces the hosts in turn. One that does not resolve does not stop the rest.
@@ -99,7 +121,7 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	)
 	found := make(chan func() trace.Hop, 255) // room for every TTL
 	options := j.options
-	options.OnHop = func(hop trace.Hop) { found <- j.named(ctx, hop) }
+	options.OnHop = func(hop trace.Hop) { found <- j.finder.StartHop(ctx, hop) }
 	go func() {
 		defer close(found)
 		result, runErr = trace.Run(ctx, target.Address, options)
@@ -129,28 +151,11 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	}
 	if result.Target = target; result.Graph == nil {
 		result.Hops = hops
+	} else {
+		result.Hops = j.finder.Hops(ctx, result.Hops)
 	}
 	if j.results.format != "text" || result.Graph != nil {
 		return result.Reached, j.results.write(result, interrupted)
 	}
 	return result.Reached, text.Summary(result, interrupted)
-}
-
-// named starts to look up the responders that did not name themselves, and
-// returns a function that waits for the hop with its names.
-func (j traceJob) named(ctx context.Context, hop trace.Hop) func() trace.Hop {
-	reverse := hostname.Reverse{Lookup: net.DefaultResolver.LookupAddr, Timeout: 2 * time.Second}
-	hop.Responders = slices.Clone(hop.Responders)
-	names := map[int]func() string{}
-	for i, r := range hop.Responders {
-		if !j.flags.numeric && r.Extensions.Node.Name.IsZero() {
-			names[i] = reverse.Start(ctx, r.Address)
-		}
-	}
-	return func() trace.Hop {
-		for i, await := range names {
-			hop.Responders[i].Name = await()
-		}
-		return hop
-	}
 }

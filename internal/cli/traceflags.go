@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/whichhop/whichhop/internal/hopinfo"
 	"github.com/whichhop/whichhop/internal/token"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -27,6 +28,9 @@ type traceFlags struct {
 func addTraceFlags(cmd *cobra.Command) *traceFlags {
 	t, f := &traceFlags{}, cmd.Flags()
 	f.SortFlags = false
+	t.direct.OnPortInUse = func(taken uint16) {
+		complain(cmd.ErrOrStderr(), fmt.Errorf("source port %d is in use: sending from port %d", t.direct.SourcePort, taken))
+	}
 	f.BoolVarP(&t.ipv4, "ipv4", "4", false, "use IPv4")
 	f.BoolVarP(&t.ipv6, "ipv6", "6", false, "use IPv6")
 	f.BoolVarP(&t.icmp, "icmp", "I", false, "probe with ICMP Echo")
@@ -48,6 +52,59 @@ func addTraceFlags(cmd *cobra.Command) *traceFlags {
 	f.StringVar(&t.keyFile, "token-file", "", "prove the key in this `file` to the routers")
 	t.wire = addWireFlags(cmd)
 	return t
+}
+
+// addProbeFlags adds the flags that set the size and the pace of probes.
+func (t *traceFlags) addProbeFlags(cmd *cobra.Command) {
+	f := cmd.Flags()
+	f.FuncP("sendwait", "z", "least `time` between probes: seconds up to 10, milliseconds above", func(text string) error {
+		n, err := strconv.ParseFloat(text, 64)
+		if inRange := n >= 0 && n <= 86400_000; err != nil || !inRange {
+			return errors.New("expected seconds from 0 to 10, or else milliseconds, up to a day")
+		}
+		if n > 10 {
+			n /= 1000
+		}
+		t.direct.SendWait = time.Duration(n * float64(time.Second))
+		return nil
+	})
+	f.BoolVarP(&t.direct.DontFragment, "dont-fragment", "F", false, "do not let probes be fragmented")
+	f.BoolVar(&t.direct.DiscoverMTU, "mtu", false, "find the MTU along the path; implies -F -N 1")
+}
+
+// takePacketLen returns the hosts among args. Digits after a host are the packet length.
+func (t *traceFlags) takePacketLen(args []string) ([]string, error) {
+	last := len(args) - 1
+	if last < 1 || args[last] == "" || strings.Trim(args[last], "0123456789") != "" {
+		return args, nil
+	}
+	n, err := strconv.ParseUint(args[last], 10, 30)
+	if err != nil {
+		return nil, fmt.Errorf("the packet length %s is too large", args[last])
+	}
+	t.direct.PacketLen = max(int(n), 1) // 0 asks for the smallest probe, not for the default
+	return args[:last], nil
+}
+
+// lookupFlags say where to learn the AS and the place of an address.
+type lookupFlags struct {
+	cymru     bool
+	databases []string
+}
+
+func addLookupFlags(cmd *cobra.Command) *lookupFlags {
+	l, f := &lookupFlags{}, cmd.Flags()
+	f.BoolVarP(&l.cymru, "as-path-lookups", "A", false, "ask Team Cymru's DNS service for the AS of each hop")
+	f.StringArrayVar(&l.databases, "mmdb", nil, "take ASes or places from this MaxMind-format `file`; may be repeated")
+	return l
+}
+
+func (l *lookupFlags) finder(names bool) (hopinfo.Finder, error) {
+	databases, err := hopinfo.OpenDatabases(l.databases)
+	if err != nil {
+		return hopinfo.Finder{}, fmt.Errorf("--mmdb: %w", err)
+	}
+	return hopinfo.Finder{Names: names, Cymru: l.cymru, Databases: databases}, nil
 }
 
 func (t *traceFlags) options() (o trace.Options, err error) {

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -21,15 +22,17 @@ func (t Trace) Graph(r trace.Result) error {
 				p.put(fmt.Sprintf("%2d", n.TTL), faint)
 			}
 			p.padTo(margin)
-			spans := []span{{Escape(n.Name), bold, 0}}
+			first := firstResponder(r, n)
+			spans := []span{{Escape(cmp.Or(n.Name, first.Name)), bold, 0}}
 			for _, a := range n.Addresses[:min(len(n.Addresses), shownAddresses)] {
 				spans = append(spans, span{address(a), plain, 2})
 			}
 			if more := len(n.Addresses) - shownAddresses; more > 0 {
 				spans = append(spans, span{fmt.Sprintf("and %d more", more), faint, 2})
 			}
-			p.flow(append(spans, span{endMark(r, n), red, 2})...)
+			p.flow(append(spans, asNumber(first.AS), span{endMark(r, n), red, 2})...)
 			p.endLine()
+			p.whereabouts(first)
 			if n.Underlay != (icmpext.Node{}) {
 				p.detail(span{"> " + Escape(n.Label()), bold, 0})
 			}
@@ -72,6 +75,18 @@ func deadEnd(l trace.Link) span {
 		return span{"listed, not followed", amber, 1}
 	}
 	return span{"no answer", amber, 1}
+}
+
+// firstResponder returns a reply from a node's first address.
+func firstResponder(result trace.Result, n trace.Node) trace.Responder {
+	for _, hop := range result.Hops {
+		for _, r := range hop.Responders {
+			if hop.TTL == n.TTL && slices.Index(n.Addresses, r.Address) == 0 {
+				return r
+			}
+		}
+	}
+	return trace.Responder{}
 }
 
 // endMark says why paths end at a node that is not the target.

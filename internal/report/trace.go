@@ -48,17 +48,19 @@ func (t Trace) Header(protocol trace.Protocol, maxTTL int) error {
 func (t Trace) Hop(hop trace.Hop) error {
 	return t.write(func(p *page) {
 		p.put(fmt.Sprintf("%2d", hop.TTL), faint)
-		lost := hop.Sent
+		lost, mtu := hop.Sent, number("F=", uint32(hop.MTU))
 		for i, r := range hop.Responders {
 			lost -= len(r.RTTMillis)
 			p.padTo(margin)
 			name := Escape(cmp.Or(r.Extensions.Node.Name.String(), r.Name))
-			p.flow(span{name, bold, 0}, span{Escape(r.Address.String()), plain, 2})
+			p.flow(span{name, bold, 0}, span{Escape(r.Address.String()), plain, 2}, asNumber(r.AS), span{mtu, amber, 2})
+			mtu = ""
 			if i == len(hop.Responders)-1 {
 				p.times(r.RTTMillis, lost, mark(r, t.Target.Address))
 			} else {
 				p.times(r.RTTMillis, 0, mark(r, t.Target.Address))
 			}
+			p.whereabouts(r)
 			p.extensions(r.Extensions, t.Every)
 			if r.Unreadable != "" {
 				p.detail(words("unreadable extension: "+Escape(r.Unreadable), amber)...)
@@ -66,10 +68,29 @@ func (t Trace) Hop(hop trace.Hop) error {
 		}
 		if len(hop.Responders) == 0 {
 			p.padTo(margin)
-			p.flow(stars(lost)...)
+			p.flow(append(stars(lost), span{mtu, amber, 2})...)
 			p.endLine()
 		}
+		if r := hop.TooBig; r != nil && t.Every {
+			p.detail(span{"too big at", faint, 0}, span{address(r.Address), plain, 1})
+			p.extensions(r.Extensions, true)
+		}
 	})
+}
+
+// asNumber is in brackets, as traceroute has it.
+func asNumber(as trace.AS) span {
+	if as.Number == 0 {
+		return span{}
+	}
+	return span{"[" + as.String() + "]", plain, 1}
+}
+
+// whereabouts writes the name of a responder's AS, and its place.
+func (p *page) whereabouts(r trace.Responder) {
+	if r.AS.Name != "" || r.Place != (trace.Place{}) {
+		p.detail(span{Escape(r.AS.Name), faint, 0}, span{Escape(r.Place.String()), faint, 2})
+	}
 }
 
 // Summary writes the findings and the last line. interrupted says that the trace was cut short.
@@ -149,10 +170,16 @@ func mark(r trace.Responder, target netip.Addr) string {
 		return "!X"
 	case icmpext.TooBig:
 		return fmt.Sprintf("!F-%d", r.ICMP.MTU)
-	default:
-		return fmt.Sprintf("!<%d-%d>", r.ICMP.Type, r.ICMP.Code)
+	case icmpext.OtherUnreachable:
+		if m := rareMarks[r.ICMP.Code]; m != "" && r.Address.Is4() {
+			return m
+		}
 	}
+	return fmt.Sprintf("!<%d-%d>", r.ICMP.Type, r.ICMP.Code)
 }
+
+// rareMarks are for a failed source route, and a precedence violation or cutoff.
+var rareMarks = map[uint8]string{5: "!S", 14: "!V", 15: "!C"}
 
 func count(n int, one, many string) string {
 	if n == 1 {

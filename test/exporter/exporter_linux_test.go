@@ -1,0 +1,122 @@
+package exporter_test
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/whichhop/whichhop/internal/labtest"
+)
+
+const allowF = "--allow=10.2.0.0/24,fd00:2::2"
+
+func TestHealthyPaths(t *testing.T) {
+	t.Parallel()
+	h := startExporter(t, "diamond", allowF)
+	for _, query := range []string{"target=10.2.0.2", "target=fd00:2::2&protocol=TCP&family=6"} {
+		a := h.probe(query)
+		a.want(t, "probe_success 1", "whichhop_probe_hops 4", "whichhop_probe_paths 2", "whichhop_probe_dead_members 0",
+			"whichhop_probe_graph_complete 1", `whichhop_probe_failed{reason="timeout"} 0`)
+		if rtt := a.value("whichhop_probe_rtt_seconds"); rtt <= 0 || rtt > a.value("probe_duration_seconds") || rtt != a.value(`whichhop_probe_hop_rtt_seconds{ttl="4"}`) {
+			t.Errorf("round trips:\n%s", a.body)
+		}
+	}
+	for _, query := range []string{"protocol=icmp", "multipath=false"} {
+		a := h.probe("target=10.2.0.2&" + query)
+		a.want(t, "probe_success 1", "whichhop_probe_hops 4", `whichhop_probe_hop_replies{ttl="2"} 3`, `whichhop_probe_hop_info{address="10.1.0.2",router="b",ttl="1"} 1`)
+		if strings.Contains(a.body, "whichhop_probe_paths") {
+			t.Errorf("%s: one flow cannot count paths", query)
+		}
+	}
+	h.get(exporterURL+"/metrics", "").want(t, `whichhop_exporter_requests_total{outcome="traced"} 4`, "whichhop_exporter_traces_in_flight 0")
+	if a := h.get("http://10.1.0.1:9838/metrics", ""); a.status != 0 {
+		t.Error("the exporter listens beyond loopback")
+	}
+}
+
+func TestPathsMultiplyAcrossTiers(t *testing.T) {
+	t.Parallel()
+	network, want := labtest.Load(t, "clos"), 1
+	for _, tier := range network.Tiers {
+		want *= len(tier)
+	}
+	if a := startExporter(t, "clos", allowF).probe("target=10.2.0.2"); a.value("whichhop_probe_paths") != float64(want) {
+		t.Errorf("want %d paths:\n%s", want, a.body)
+	}
+}
+
+func TestFaults(t *testing.T) {
+	t.Parallel()
+	h := startExporter(t, "dead-branch", allowF, "--allow", "192.0.2.1")
+	h.probe("target=10.2.0.2").want(t, "probe_success 1", "whichhop_probe_paths 1", "whichhop_probe_dead_members 1",
+		`whichhop_probe_dead_member_info{interface="swp3",next_hop="10.4.0.2",router="b",ttl="1"} 1`)
+	h.Sh("b", "ip route add prohibit 10.2.0.3")
+	h.probe("target=10.2.0.3&multipath=false").want(t, "probe_success 0", "whichhop_probe_furthest_hop 1", `whichhop_probe_findings{kind="filtered"} 1`)
+	h.probe("target=192.0.2.1").want(t, "probe_success 0", `whichhop_probe_failed{reason="local_failure"} 1`)
+	h.probe("target=nowhere.invalid").want(t, "probe_success 0", `whichhop_probe_failed{reason="unresolved"} 1`)
+}
+
+func TestRefusals(t *testing.T) {
+	t.Parallel()
+	h := startExporter(t, "diamond", "--allow", "10.2.0.0/24")
+	h.Sh("a", `nft 'add table inet t; add chain inet t c { type filter hook output priority 0; }; add rule inet t c udp dport 33434 counter'`)
+	for query, want := range map[string]answer{
+		"target=10.3.0.2":                              {http.StatusForbidden, "--allow"},
+		"target=::ffff:10.3.0.2":                       {http.StatusForbidden, "--allow"},
+		"target=fd00:2::2":                             {http.StatusForbidden, "--allow"},
+		"target=localhost":                             {http.StatusForbidden, "localhost is not in"},
+		"":                                             {http.StatusBadRequest, "name a host"},
+		"target=10.2.0.2&target=10.3.0.2":              {http.StatusBadRequest, "2 times"},
+		"target=10.2.0.0/24":                           {http.StatusBadRequest, "is a prefix"},
+		"target=%3Cb%3E":                               {http.StatusBadRequest, "neither"},
+		"target=10.2.0.2&module=x":                     {http.StatusBadRequest, `unknown parameter "module"`},
+		"target=10.2.0.2&protocol=sctp":                {http.StatusBadRequest, "udp, icmp, tcp"},
+		"target=10.2.0.2&protocol=icmp&multipath=true": {http.StatusBadRequest, "needs protocol udp or tcp"},
+	} {
+		if got := h.probe(query); got.status != want.status || !strings.Contains(got.body, want.body) {
+			t.Errorf("%s: %v, want %v", query, got, want)
+		}
+	}
+	if counted := h.Sh("a", "nft list table inet t"); !strings.Contains(counted, "packets 0 ") {
+		t.Errorf("a refused request sent probes:\n%s", counted)
+	}
+	for want, args := range map[string]string{
+		"write 10.0.0.0/8 or 10.0.0.1": "--allow=10.0.0.1/8", "expected a prefix": "--allow=example.net", "needs an address": "--listen=",
+		"from 1 to 1024": "--max-traces=0", "above 0": "--timeout=0s", "already in use": "--listen=127.0.0.1:9838",
+	} {
+		if out := h.Run("a", labtest.Program, "exporter", args); out.Status != 2 || !strings.Contains(out.Stderr, want) {
+			t.Errorf("%s: %+v", args, out)
+		}
+	}
+}
+
+func TestOnlyWhatIsAllowed(t *testing.T) {
+	t.Parallel()
+	if a := startExporter(t, "diamond").probe("target=127.0.0.1"); a.status != http.StatusForbidden {
+		t.Errorf("with no --allow: %v", a)
+	}
+	startExporter(t, "diamond", "--allow=127.0.0.1").probe("target=localhost&family=4").want(t, "probe_success 1", "whichhop_probe_paths 1")
+}
+
+func TestTimeAndConcurrencyAreBounded(t *testing.T) {
+	t.Parallel()
+	h := startExporter(t, "diamond", allowF, "--max-traces=1", "--max-hops=128")
+	h.Sh("e", "ip route add blackhole 10.2.0.9")
+	const endless = exporterURL + "/probe?target=10.2.0.9&multipath=false"
+	h.get(endless, "2").want(t, "probe_success 0", `whichhop_probe_failed{reason="timeout"} 1`, `whichhop_probe_hop_replies{ttl="1"} 3`)
+
+	inFlight := func(n string) func() bool {
+		return func() bool { return h.get(exporterURL+"/metrics", "").has("whichhop_exporter_traces_in_flight " + n) }
+	}
+	ctx, hangUp := context.WithCancel(t.Context())
+	defer hangUp()
+	go h.getUntil(ctx, endless, "")
+	h.await("the slow trace", inFlight("1"))
+	if a := h.probe("target=10.2.0.2"); a.status != http.StatusServiceUnavailable || !strings.Contains(a.body, "--max-traces") {
+		t.Errorf("past the limit: %v", a)
+	}
+	hangUp()
+	h.await("the slot", inFlight("0"))
+	h.probe("target=10.2.0.2").want(t, "probe_success 1")
+}

@@ -1,0 +1,64 @@
+# Each alert fires for the one faulty series, and not before its time.
+rule_files:
+  - ../../../deploy/prometheus/alerts.yml
+
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'probe_success{job="whichhop-probe",instance="down"}', values: 1x9 0x30}
+      - {series: 'whichhop_probe_packets_sent{job="whichhop-probe",instance="down"}', values: 12x40}
+      - {series: 'whichhop_probe_paths{job="whichhop-probe",instance="down"}', values: 2x9 0x30}
+      - {series: 'whichhop_probe_failed{job="whichhop-probe",instance="down",reason="timeout"}', values: 0x9 1x30}
+      - {series: 'probe_success{job="whichhop-probe",instance="thin"}', values: 1x40}
+      - {series: 'whichhop_probe_packets_sent{job="whichhop-probe",instance="thin"}', values: 12x40}
+      - {series: 'whichhop_probe_paths{job="whichhop-probe",instance="thin"}', values: 4x9 3x30}
+      - {series: 'whichhop_probe_dead_member_info{job="whichhop-probe",instance="thin",router="b",interface="swp3",next_hop="10.4.0.2"}', values: _x10 1x30}
+      - {series: 'whichhop_probe_paths{job="whichhop-probe",instance="grown"}', values: 2x9 4x30}
+      - {series: 'probe_success{job="whichhop-probe",instance="typo"}', values: 0x40}
+      - {series: 'whichhop_probe_failed{job="whichhop-probe",instance="typo",reason="unresolved"}', values: 0x9 1x30}
+      - {series: 'probe_success{job="blackbox",instance="down"}', values: 0x40}
+      - {series: 'up{job="blackbox",instance="other"}', values: 0x40}
+      - {series: 'up{job="whichhop-daemon",instance="b"}', values: 1x40}
+      - {series: 'up{job="whichhop-daemon",instance="c"}', values: 1x9 0x30}
+      - {series: 'whichhop_config_last_reload_successful{instance="b"}', values: 1x9 0x30}
+      - {series: 'whichhop_config_last_reload_successful{instance="d"}', values: 1x40}
+      - {series: 'whichhop_exporter_requests_total{instance="a",outcome="busy"}', values: 0x9 1+1x30}
+      - {series: 'whichhop_exporter_requests_total{instance="a",outcome="traced"}', values: 0+9x40}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 14m, exp_samples: []}
+    alert_rule_test:
+      - alertname: WhichhopTargetUnreachable
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: whichhop-probe, instance: down}
+            exp_annotations: {summary: down is not reached}
+      - alertname: WhichhopDeadMember
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: whichhop-probe, instance: thin, router: b, interface: swp3, next_hop: 10.4.0.2}
+            exp_annotations: {summary: "b routes to dead next hop 10.4.0.2 on swp3, on the way to thin"}
+      - alertname: WhichhopPathsLost
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: whichhop-probe, instance: thin}
+            exp_annotations: {summary: Paths to thin are down to 3}
+      - alertname: WhichhopCannotTrace
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: whichhop-probe, instance: typo, reason: unresolved}
+            exp_annotations: {summary: "The trace to typo cannot begin: unresolved"}
+      - alertname: WhichhopScrapeFails
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: whichhop-daemon, instance: c}
+            exp_annotations: {summary: whichhop-daemon is down or refuses c}
+      - alertname: WhichhopExporterBusy
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, outcome: busy}
+            exp_annotations: {summary: "a refuses scrapes: raise --max-traces or scrape less often"}
+      - alertname: WhichhopReloadFailed
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations: {summary: b refused its new configuration and runs on the old one}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/spf13/cobra"
@@ -10,14 +11,19 @@ import (
 	"github.com/whichhop/whichhop/trace"
 )
 
-func traceFormatFlag(cmd *cobra.Command) *choice { return formatFlag(cmd, "dot") }
+func traceFormatFlag(cmd *cobra.Command) *choice { return formatFlag(cmd, "csv", "dot", "html") }
 
-// resultWriter prints finished traces in one format.
+var errPageFull = fmt.Errorf("one HTML page holds %d traces, and the rest are left out: use --format json or csv for more", report.MaxPageTraces)
+
+// resultWriter prints finished traces in one format. Only HTML holds them back.
 type resultWriter struct {
 	out    io.Writer
 	format string
 	every  bool // text has every field of every object
-	maxTTL int
+	maxTTL int  // zero if it is not known
+
+	table *report.CSV
+	page  []report.Finished
 }
 
 func (w *resultWriter) write(result trace.Result, interrupted bool) error {
@@ -25,18 +31,45 @@ func (w *resultWriter) write(result trace.Result, interrupted bool) error {
 	case "json":
 		return report.JSON(w.out, result)
 	case "dot":
-		return report.DOT(w.out, result.Graph)
+		return report.DOT(w.out, result)
+	case "csv":
+		if w.table == nil {
+			w.table = report.NewCSV(w.out)
+		}
+		return w.table.Write(result)
+	case "html":
+		if len(w.page) == report.MaxPageTraces {
+			return errPageFull
+		}
+		w.page = append(w.page, report.Finished{Result: result, Interrupted: interrupted})
+		return nil
 	}
+	return w.text(result, interrupted)
+}
+
+func (w *resultWriter) text(result trace.Result, interrupted bool) (err error) {
 	text := report.Trace{Out: w.out, Target: result.Target, Colour: report.WantsColour(w.out), Every: w.every}
-	err := text.Header(result.Protocol, w.maxTTL)
-	if result.Graph != nil {
-		return errors.Join(err, text.Graph(result), text.Summary(result, interrupted))
+	if w.maxTTL == 0 {
+		err = text.SavedHeader(result.Protocol)
+	} else {
+		err = text.Header(result.Protocol, w.maxTTL)
 	}
-	for _, hop := range result.Hops {
-		err = errors.Join(err, text.Hop(hop))
+	// The graph has only names, so every field needs the hops as well.
+	if result.Graph == nil || w.every {
+		for _, hop := range result.Hops {
+			err = errors.Join(err, text.Hop(hop))
+		}
+	}
+	if result.Graph != nil {
+		err = errors.Join(err, text.Graph(result))
 	}
 	return errors.Join(err, text.Summary(result, interrupted))
 }
 
 // close ends a format that holds every trace in one document.
-func (w *resultWriter) close() error { return nil }
+func (w *resultWriter) close() error {
+	if len(w.page) == 0 {
+		return nil
+	}
+	return report.HTML(w.out, w.page)
+}

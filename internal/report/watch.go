@@ -1,0 +1,39 @@
+package report
+
+import (
+	"io"
+	"net/netip"
+	"os"
+	"strings"
+
+	"github.com/whichhop/whichhop/trace"
+)
+
+// Objects returns the indented lines that a trace prints beneath a responder:
+// every field of its extensions, or a summary.
+func Objects(r trace.Responder, every, coloured bool) []string {
+	p := page{coloured: coloured}
+	p.extensions(r.Extensions, every)
+	if r.Unreadable != "" {
+		p.detail(words("unreadable extension: "+Escape(r.Unreadable), amber)...)
+	}
+	return strings.FieldsFunc(p.String(), func(c rune) bool { return c == '\n' })
+}
+
+// Crossing returns "incoming -> outgoing", or "" if the responder names neither.
+func Crossing(r trace.Responder) string {
+	router := r.Extensions.Router
+	if !r.Extensions.Underlay.IsZero() {
+		router = r.Extensions.Underlay
+	}
+	if way := crossing(router); len(way) > 1 {
+		return way[0].text + " " + way[1].text
+	}
+	return ""
+}
+
+// Mark returns traceroute's annotation, such as !H, or "" for an ordinary reply.
+func Mark(r trace.Responder, target netip.Addr) string { return mark(r, target) }
+
+// IsScreen reports whether w is a terminal that can be drawn on.
+func IsScreen(w io.Writer) bool { return os.Getenv("TERM") != "dumb" && isTerminal(w) }

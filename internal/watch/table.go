@@ -1,0 +1,215 @@
+package watch
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/charmbracelet/x/ansi"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/report"
+)
+
+const (
+	gutter = 5 // the cursor and the TTL
+	// minSpark leaves room for the longest note.
+	minSpark = len("rate-limited")
+	minName  = len("255.255.255.255")
+	// fairName is the width of name that is worth giving up a column for.
+	fairName = 26
+)
+
+type column struct {
+	title string
+	width int
+	// keep ranks the columns for a narrow screen: the lowest goes first.
+	keep int
+	text func(Stats) string
+}
+
+var columns = []column{
+	{"Loss", 7, 7, func(s Stats) string { return when(s.Received > 0, lossText(s.Loss)) }},
+	{"Sent", 5, 1, func(s Stats) string { return when(s.Sent > 0, sentText(s.Sent)) }},
+	{"Last", 6, 5, func(s Stats) string { return when(s.Received > 0, millis(s.Last)) }},
+	{"Mean", 6, 6, func(s Stats) string { return when(s.Received > 0, millis(s.Mean)) }},
+	{"Best", 6, 2, func(s Stats) string { return when(s.Received > 0, millis(s.Best)) }},
+	{"Worst", 6, 4, func(s Stats) string { return when(s.Received > 0, millis(s.Worst)) }},
+	{"Jitter", 7, 3, func(s Stats) string { return when(s.Received > 1, millis(s.Jitter)) }},
+}
+
+func when(condition bool, text string) string {
+	if condition {
+		return text
+	}
+	return ""
+}
+
+// lossText never rounds some loss to none, nor most to all.
+func lossText(p float64) string {
+	switch p {
+	case 0, 100:
+		return fmt.Sprintf("%.0f%%", p)
+	}
+	return fmt.Sprintf("%.1f%%", min(max(p, 0.1), 99.9))
+}
+
+func sentText(n int) string {
+	for _, unit := range []string{"", "k", "M"} {
+		if n < 1000 || n < 10000 && unit == "" {
+			return strconv.Itoa(n) + unit
+		}
+		n /= 1000
+	}
+	return strconv.Itoa(n) + "G"
+}
+
+func millis(ms float64) string {
+	switch {
+	case ms < 9.995:
+		return fmt.Sprintf("%.2f", ms)
+	case ms < 999.95:
+		return fmt.Sprintf("%.1f", ms)
+	case ms < 99999.5:
+		return fmt.Sprintf("%.0f", ms)
+	}
+	return fmt.Sprintf("%.0fs", ms/1000)
+}
+
+// table lays rows out.
+type table struct {
+	palette
+	target      netip.Addr
+	columns     []column
+	name, spark int // widths
+	parts       int // how many of the parts of a router's name are shown
+}
+
+// nameWidth is the width that the first n parts of every router's name need.
+func (t *table) nameWidth(rows []row, n int) (width int) {
+	t.parts = n
+	for i := range rows {
+		width = max(width, ansi.StringWidth(join(" ", t.router(&rows[i]), t.mark(&rows[i]))))
+	}
+	return max(width, minName)
+}
+
+// fitTable shares a screen's width among names, figures and the sparkline.
+func fitTable(p palette, r *Report, width int) table {
+	t := table{palette: p, target: r.Target.Address, columns: slices.Clone(columns)}
+	room := width - gutter - 1 - minSpark
+	for _, c := range columns {
+		room -= c.width
+	}
+	need := t.nameWidth(r.rows, 1)
+	for len(t.columns) > 2 && (room < minName || len(t.columns) == len(columns) && room < min(need, fairName)) {
+		least := slices.MinFunc(t.columns, func(a, b column) int { return a.keep - b.keep })
+		t.columns = slices.DeleteFunc(t.columns, func(c column) bool { return c.keep == least.keep })
+		room += least.width
+	}
+	for n := 3; n > 0; n-- {
+		if t.name = t.nameWidth(r.rows, n); t.name <= room {
+			break
+		}
+	}
+	t.name = min(t.name, max(room, minName))
+	t.spark = min(minSpark+room-t.name, historyLen)
+	return t
+}
+
+func (t *table) heading() string {
+	line := fit(" Hop Router", gutter+t.name)
+	for _, c := range t.columns {
+		line += fmt.Sprintf("%*s", c.width, c.title)
+	}
+	return t.paint(faint, line+when(t.spark > 0, " Latency, ms"))
+}
+
+// router is a row's name, address and interfaces, as far as there is room.
+func (t *table) router(r *row) string {
+	if len(r.responders) == 0 {
+		return t.paint(faint, "* no reply")
+	}
+	reply, strong := &r.latest, bold
+	if r.former {
+		strong = faint
+	}
+	name, address := cmp.Or(reply.Extensions.Node.Name.String(), reply.Name), reply.Address.String()
+	if u := reply.UnderlayNode(); u != (icmpext.Node{}) {
+		name, address = "> "+cmp.Or(u.Name.String(), u.Address.String()), when(!u.Name.IsZero() && u.Address.IsValid(), u.Address.String())
+	} else if name == "" {
+		name, address = address, ""
+	}
+	crossing := report.Crossing(*reply)
+	// A line that changed with each flow could not be read.
+	for _, other := range r.responders {
+		if other.Address != reply.Address && address == reply.Address.String() {
+			address = ""
+		}
+		if c := report.Crossing(other.Responder); c != "" && c != crossing {
+			crossing = count(len(r.responders), "way")
+		}
+	}
+	parts := []string{t.paint(strong, report.Escape(name)), report.Escape(address), t.paint(cyan, crossing)}
+	return join("  ", parts[:t.parts]...)
+}
+
+func (t *table) mark(r *row) string {
+	return when(len(r.responders) > 0, t.paint(red, report.Mark(r.latest, t.target)))
+}
+
+// line is one row. first says that it is the first of its hop.
+func (t *table) line(r *row, first, selected bool) string {
+	ttl := fmt.Sprintf("%3s", when(first, strconv.Itoa(r.key.ttl)))
+	line := " " + t.paint(faint, ttl)
+	if selected {
+		line = t.paint(inverse, ">"+ttl)
+	}
+	mark := t.mark(r)
+	name := ansi.Truncate(t.router(r), t.name-ansi.StringWidth(when(mark != "", " "+mark)), "…")
+	line += " " + fit(join(" ", name, mark), t.name)
+	for i, c := range t.columns {
+		text, colour := c.text(r.Stats), plain
+		switch {
+		case i == 0 && len(r.responders) > 0 && r.Sent > 0 && r.Received == 0:
+			text, colour = lossText(r.Loss), red
+		case r.former:
+			colour = faint
+		case i == 0 && r.Loss > 0:
+			colour = red
+		}
+		line += spaces(c.width-len(text)) + t.paint(colour, text)
+	}
+	note := t.paint(amber, when(r.RateLimited > 0, "rate-limited"))
+	if r.former {
+		note = t.paint(faint, "former path")
+	}
+	room := t.spark - ansi.StringWidth(when(note != "", note+" "))
+	return strings.TrimRight(line+" "+join(" ", note, when(r.Received > 0 || len(r.responders) > 0, t.sparkline(r.history, room))), " ")
+}
+
+// sparkline draws the latest round trips, oldest first. The scale starts at zero
+// and is at least a millisecond, so that noise looks flat.
+func (p palette) sparkline(history []float64, width int) string {
+	history = history[len(history)-min(len(history), max(width, 0)):]
+	bars, top := []rune("▁▂▃▄▅▆▇█"), 1.0
+	for _, ms := range history {
+		top = max(top, ms)
+	}
+	// A steady path stays low, and leaves the upper bars for spikes.
+	if answered := slices.DeleteFunc(slices.Clone(history), func(ms float64) bool { return ms == lost }); len(answered) > 0 {
+		top = max(top, 3*slices.Min(answered))
+	}
+	var line strings.Builder
+	for _, ms := range history {
+		if ms == lost {
+			line.WriteString(p.paint(red, "×"))
+		} else {
+			line.WriteString(p.paint(green, string(bars[min(int(ms/top*float64(len(bars))), len(bars)-1)])))
+		}
+	}
+	return line.String()
+}

@@ -16,7 +16,7 @@ const maxRate = 1_000_000
 
 // BulkOptions adjusts [RunBulk].
 type BulkOptions struct {
-	// Options holds for every trace. OnHop must be nil.
+	// Options holds for every trace. OnHop and DiscoverMTU must not be set.
 	Options
 	// Rate bounds the probes of all traces together, each second: by default
 	// [DefaultRate], at most 1,000,000.
@@ -63,6 +63,8 @@ func (o BulkOptions) validate() error {
 		return fmt.Errorf("the rate must be from 1 to %d probes a second", maxRate)
 	case o.OnHop != nil:
 		return errors.New("a bulk trace reports whole results, and cannot call OnHop")
+	case o.DiscoverMTU:
+		return errors.New("a bulk trace cannot find the MTU")
 	}
 	// What is wrong for a faultless target is wrong for all.
 	if o.Source.Is6() {

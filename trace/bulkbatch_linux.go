@@ -65,7 +65,8 @@ func (b *batch) send(flows []*sharedFlow) (done int) {
 		ttl.SetLen(unix.CmsgLen(4))
 		b.set(i, &f.to, f.toLen, f.flow.probe(f.pending.id), (*byte)(unsafe.Pointer(ttl)), unix.CmsgSpace(4))
 	}
-	// Each ICMP error fails the socket's next send, and so cuts a batch short.
+	// An error that joins the socket's queue fails its next send, and so cuts a
+	// batch short.
 	for attempts := 1; done < len(flows); attempts++ {
 		now := time.Now()
 		n, errno := mmsg(unix.SYS_SENDMMSG, s.fd, b.headers[done:len(flows)], 0)
@@ -85,47 +86,31 @@ func (b *batch) send(flows []*sharedFlow) (done int) {
 	return done
 }
 
-// drain delivers the replies in a socket's error queue or, without that flag,
-// in its ordinary one.
-func (b *batch) drain(s *sharedSocket, flags int, find flowFinder) {
+// drain delivers the replies in one queue of a socket, or of its listener.
+func (b *batch) drain(s *sharedSocket, fd, flags int) {
 	for range drainBatches {
 		for i := range b.slots {
 			slot := &b.slots[i]
 			b.set(i, &slot.peer, unix.SizeofSockaddrInet6, slot.data[:], &slot.control[0], len(slot.control))
 		}
-		n, errno := mmsg(unix.SYS_RECVMMSG, s.fd, b.headers[:], flags)
+		n, errno := mmsg(unix.SYS_RECVMMSG, fd, b.headers[:], flags)
 		if errno == unix.EAGAIN {
 			return
 		} else if errno != 0 {
 			continue // that of an ICMP error, which is also queued
 		}
 		for i := range n {
-			b.deliver(i, s, find)
+			slot, h := &b.slots[i], &b.headers[i]
+			peer, data, control := rawAddrPort(&slot.peer), slot.data[:h.length], slot.control[:h.Controllen]
+			if fd == s.fd {
+				s.deliver(peer, data, control, flags == unix.MSG_ERRQUEUE)
+			} else {
+				s.deliverWhole(peer.Addr(), data, control)
+			}
 		}
 		if n < batchSize {
 			return
 		}
-	}
-}
-
-func (b *batch) deliver(i int, s *sharedSocket, find flowFinder) {
-	slot, h := &b.slots[i], &b.headers[i]
-	peer := rawAddrPort(&slot.peer)
-	f := find(s, peer.Addr())
-	if f == nil {
-		return
-	}
-	at, extended := s.readControl(slot.control[:h.Controllen])
-	var r *reply
-	if h.Flags&unix.MSG_ERRQUEUE == 0 {
-		r = f.flow.readAnswer(peer, s.transport(slot.data[:h.length]))
-	} else if e, ok := parseExtendedError(extended); ok {
-		e.to, e.tail = peer, slot.data[:h.length]
-		r = f.flow.readError(e)
-	}
-	if r != nil {
-		r.at = at
-		f.deliver(r)
 	}
 }
 

@@ -110,7 +110,7 @@ func (b *bulk) turn() {
 		wait = 0
 	}
 	var err error
-	if b.now, err = b.sockets.receive(wait, b.flowTo); err != nil {
+	if b.now, err = b.sockets.receive(wait); err != nil {
 		b.fail(err)
 	}
 	for len(b.sleepers) > 0 && !b.sleepers[0].alarm.After(b.now) {
@@ -198,18 +198,13 @@ func (b *bulk) resume(t *task) {
 		return
 	}
 	b.held--
+	for _, f := range t.flows {
+		f.socket.leave(f)
+	}
 	delete(b.tasks, t.request.Target.Address.WithZone(""))
 	if len(t.next) > 0 {
 		b.start(t.next[0], t.next[1:])
 	}
-}
-
-// flowTo returns the flow that a socket carries to an address, if any.
-func (b *bulk) flowTo(s *sharedSocket, a netip.Addr) *sharedFlow {
-	if t := b.tasks[a.WithZone("")]; t != nil && s.key.number < len(t.flows) && t.flows[s.key.number].socket == s {
-		return t.flows[s.key.number]
-	}
-	return nil
 }
 
 // send sends up to n probes from the front of the outbox.

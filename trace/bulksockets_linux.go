@@ -20,11 +20,6 @@ type socketKey struct {
 	number int
 }
 
-type sharedSocket struct {
-	*socket
-	key socketKey
-}
-
 // sharedSockets are the sockets of a bulk run, opened as targets need them.
 type sharedSockets struct {
 	o      Options
@@ -73,21 +68,36 @@ func (ss *sharedSockets) get(target netip.Addr, number int) (*sharedSocket, erro
 	if s := ss.byKey[key]; s != nil {
 		return s, nil
 	}
-	n, err := openNetwork(target.WithZone(""), o)
+	open := openWithQuotes
+	if o.Multipath {
+		open = openNetwork
+	}
+	n, err := open(target.WithZone(""), o)
 	if errors.Is(err, unix.EAFNOSUPPORT) {
 		return nil, targetError{err}
 	} else if err != nil {
 		return nil, err
 	}
-	s := &sharedSocket{n.(*socket), key}
-	ss.byKey[key], ss.byFD[int32(s.fd)] = s, s
+	s := &sharedSocket{n.(*socket), key, map[netip.Addr]*sharedFlow{}, map[tag]*sharedFlow{}}
+	ss.byKey[key] = s
+	if s.listener != nil {
+		// The filter is for one target. And a socket that is not told of errors
+		// can send whole batches.
+		err = errors.Join(ss.watch(s, int(s.listener.Fd)),
+			unix.SetsockoptInt(int(s.listener.Fd), unix.SOL_SOCKET, unix.SO_DETACH_FILTER, 0),
+			unix.SetsockoptInt(s.fd, s.ip.level, s.ip.recvErr, 0))
+	}
+	return s, errors.Join(err, ss.watch(s, s.fd))
+}
+
+func (ss *sharedSockets) watch(s *sharedSocket, fd int) error {
+	ss.byFD[int32(fd)] = s
 	for _, buffer := range [][2]int{{unix.SO_RCVBUFFORCE, unix.SO_RCVBUF}, {unix.SO_SNDBUFFORCE, unix.SO_SNDBUF}} {
-		if unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, buffer[0], socketBuffer) != nil {
-			_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, buffer[1], socketBuffer) // as much as is allowed
+		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, buffer[0], socketBuffer) != nil {
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, buffer[1], socketBuffer) // as much as is allowed
 		}
 	}
-	err = unix.EpollCtl(ss.epoll, unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(s.fd)})
-	return s, os.NewSyscallError("epoll_ctl", err)
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(ss.epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}))
 }
 
 func sourceFor(target netip.Addr, o Options) (netip.Addr, error) {
@@ -99,12 +109,9 @@ func sourceFor(target netip.Addr, o Options) (netip.Addr, error) {
 	return s.routedSource(o)
 }
 
-// flowFinder returns the flow that a socket carries to an address, or nil.
-type flowFinder func(*sharedSocket, netip.Addr) *sharedFlow
-
 // receive waits for a reply, if need be, and delivers all that there are. It
 // returns a time by which every reply that had come has been read.
-func (ss *sharedSockets) receive(wait time.Duration, find flowFinder) (time.Time, error) {
+func (ss *sharedSockets) receive(wait time.Duration) (time.Time, error) {
 	if wait > 0 {
 		timeout := unix.NsecToTimespec(int64(wait))
 		// Whatever ends the wait, the sockets are looked at next.
@@ -118,10 +125,10 @@ func (ss *sharedSockets) receive(wait time.Duration, find flowFinder) (time.Time
 		}
 		for _, event := range ss.events[:n] {
 			if event.Events&unix.EPOLLERR != 0 {
-				ss.batch.drain(ss.byFD[event.Fd], unix.MSG_ERRQUEUE, find)
+				ss.batch.drain(ss.byFD[event.Fd], int(event.Fd), unix.MSG_ERRQUEUE)
 			}
 			// This also clears an error that found no room in the queue.
-			ss.batch.drain(ss.byFD[event.Fd], 0, find)
+			ss.batch.drain(ss.byFD[event.Fd], int(event.Fd), 0)
 		}
 	}
 	return now, nil

@@ -3,7 +3,6 @@ package trace
 import (
 	"container/heap"
 	"context"
-	"crypto/rand"
 	"errors"
 	"net/netip"
 	"slices"
@@ -68,11 +67,10 @@ func (t *task) open() (network, error) {
 	}
 	f := &sharedFlow{task: t, socket: s, flow: s.flow}
 	f.flow.target = netip.AddrPortFrom(target, s.flow.target.Port())
-	_, _ = rand.Read(f.flow.nonce[:]) // never fails
-	f.flow.nonce[0] |= 1              // so that it cannot pass for padding
 	if f.to, f.toLen, err = s.destination(f.flow.target); err != nil {
 		return nil, err
 	}
+	s.join(f)
 	t.flows = append(t.flows, f)
 	return f, nil
 }
@@ -124,11 +122,11 @@ func (f *sharedFlow) send(id probeID, ttl int) error {
 	return f.pending.err
 }
 
-// deliver keeps a reply for the trace. No trace needs more than a few for each
-// probe, so a flood of them is dropped.
-func (f *sharedFlow) deliver(r *reply) {
-	if len(f.inbox) < 4*(len(f.sent)+1) {
-		f.inbox = append(f.inbox, r)
+// deliver keeps a reply, which may be nil, for the trace. No trace needs more
+// than a few for each probe, so a flood of them is dropped.
+func (f *sharedFlow) deliver(r *reply, at time.Time) {
+	if r != nil && len(f.inbox) < 4*(len(f.sent)+1) {
+		r.at, f.inbox = at, append(f.inbox, r)
 		f.task.bulk.wake(f.task)
 	}
 }

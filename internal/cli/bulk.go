@@ -36,10 +36,15 @@ func withBulk(cmd *cobra.Command, flags *traceFlags, format *choice) *cobra.Comm
 			return errors.New("--rate works only with --targets: list the hosts in a file, or pipe them to --targets -")
 		case !bulk:
 			return oneByOne(cmd, args)
-		case len(args) > 0:
-			return fmt.Errorf("--targets takes the place of hosts: put %q in the list", args[0])
 		case *rate < 1:
 			return errors.New("--rate must be at least 1")
+		}
+		hosts, err := flags.takePacketLen(append([]string{*file}, args...))
+		if err != nil {
+			return err
+		}
+		if len(hosts) > 1 {
+			return fmt.Errorf("--targets takes the place of hosts: put %q in the list", hosts[1])
 		}
 		options, err := flags.options()
 		if err != nil {
@@ -123,8 +128,10 @@ func countTargets(list io.Reader) (n int) {
 		return 0
 	}
 	if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
-		for range targets.Read(io.NewSectionReader(f, 0, info.Size())) {
-			n++
+		for _, err := range targets.Read(io.NewSectionReader(f, 0, info.Size())) {
+			if err == nil {
+				n++
+			}
 		}
 	}
 	return n
@@ -180,7 +187,7 @@ func (j *bulkJob) printer(ctx context.Context, o trace.Outcome) func() {
 	names := map[*string]func() string{}
 	for _, hop := range o.Result.Hops {
 		for i := range hop.Responders {
-			if r := &hop.Responders[i]; !j.flags.numeric && o.Result.Graph == nil && r.Extensions.Node.Name.IsZero() {
+			if r := &hop.Responders[i]; !j.flags.numeric && r.Extensions.Node.Name.IsZero() {
 				names[&r.Name] = j.names.Start(ctx, r.Address)
 			}
 		}

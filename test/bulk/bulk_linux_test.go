@@ -81,7 +81,7 @@ func TestSameAsOneByOne(t *testing.T) {
 	l.Sh("d", "ip route add prohibit 10.64.1.1; ip route add 10.64.1.2 via 10.4.0.1")
 	targets := []string{"10.64.0.1", "fd64::1", "10.64.1.1", "10.64.1.2", "localhost"}
 	timeless := cmp.Transformer("times", func(ms []float64) int { return len(ms) })
-	for _, flags := range [][]string{{}, {"-I", "-f2"}, {"--token-file", key, "-p", "53", "-t", "32", "-i", "eth0"}} {
+	for _, flags := range [][]string{{}, {"-I", "-f2"}, {"--token-file", key, "-p", "53", "-t", "32", "-i", "eth0", "-F", "-z0.01"}} {
 		if slices.Contains(flags, "eth0") {
 			targets = targets[:2] // the refusals of a kernel are limited, and loopback is not on eth0
 		}
@@ -110,6 +110,36 @@ func TestSameAsOneByOne(t *testing.T) {
 			t.Errorf("%v: status %d, want %d", flags, out.Status, status)
 		}
 	}
+}
+
+// TestRewrittenProbes has d send errors that quote probes as c left them. With
+// no connection tracking, nothing undoes the change.
+func TestRewrittenProbes(t *testing.T) {
+	t.Parallel()
+	l := chain(t, "")
+	l.Sh("c", `nft 'add table inet t; add chain inet t c { type filter hook forward priority 0; }
+		add rule inet t c ip daddr 10.64.0.1 ip daddr set 10.64.0.2; add rule inet t c ip6 daddr fd64::1 ip6 dscp set 10'`)
+	want := map[string][]trace.FindingKind{"10.64.0.1": {trace.NAT}, "10.64.0.2": nil, "fd64::1": {trace.DSCPChanged}}
+	for _, protocol := range []string{"-U", "-I", "-T"} {
+		got := map[string][]trace.FindingKind{}
+		out := l.Run("a", labtest.Program, bulkArgs(listFile(t, "10.64.0.1", "10.64.0.2", "fd64::1"), protocol, "-m4", patient)...)
+		for r := range results(t, strings.NewReader(out.Stdout)) {
+			got[r.Target.Name] = nil
+			for _, f := range r.Findings {
+				got[r.Target.Name] = append(got[r.Target.Name], f.Kind)
+			}
+		}
+		if diff := cmp.Diff(want, got); diff != "" {
+			t.Errorf("%s: %s\n%+v", protocol, diff, out)
+		}
+	}
+}
+
+func TestPacketLength(t *testing.T) {
+	t.Parallel()
+	l, targets := chain(t, ""), []string{"10.64.0.1", "fd64::1"}
+	l.Sh("b", `nft 'add table inet t; add chain inet t c { type filter hook prerouting priority 0; }; add rule inet t c udp dport 33434 meta length != 1400 reject'`)
+	checkWhole(t, strings.NewReader(l.Run("a", labtest.Program, bulkArgs(listFile(t, targets...), patient, "1400")...).Stdout), targets, 3)
 }
 
 func TestMultipath(t *testing.T) {
@@ -163,6 +193,7 @@ func TestWrongCalls(t *testing.T) {
 		"maximum TTL":                      {"--targets", file, "-m", "256"},
 		`interface "none"`:                 {"--targets", file, "-i", "none", "-T"},
 		"send from 10.9.9.9":               {"--targets", file, "-s", "10.9.9.9"},
+		"--mtu does not work":              {"--targets", file, "--mtu"},
 		"no such file":                     {"--targets", file + "-not"},
 		"is a directory":                   {"--targets", filepath.Dir(file)},
 		"lists no targets":                 {"--targets", listFile(t, "# none")},

@@ -62,16 +62,16 @@ func TestRefusals(t *testing.T) {
 	h := startExporter(t, "diamond", "--allow", "10.2.0.0/24")
 	h.Sh("a", `nft 'add table inet t; add chain inet t c { type filter hook output priority 0; }; add rule inet t c udp dport 33434 counter'`)
 	for query, want := range map[string]answer{
-		"target=10.3.0.2":                              {http.StatusForbidden, "--allow"},
-		"target=::ffff:10.3.0.2":                       {http.StatusForbidden, "--allow"},
-		"target=fd00:2::2":                             {http.StatusForbidden, "--allow"},
-		"target=localhost":                             {http.StatusForbidden, "localhost is not in"},
-		"":                                             {http.StatusBadRequest, "name a host"},
-		"target=10.2.0.2&target=10.3.0.2":              {http.StatusBadRequest, "2 times"},
-		"target=10.2.0.0/24":                           {http.StatusBadRequest, "is a prefix"},
-		"target=%3Cb%3E":                               {http.StatusBadRequest, "neither"},
-		"target=10.2.0.2&module=x":                     {http.StatusBadRequest, `unknown parameter "module"`},
-		"target=10.2.0.2&protocol=sctp":                {http.StatusBadRequest, "udp, icmp, tcp"},
+		"target=10.3.0.2":                 {http.StatusForbidden, "--allow"},
+		"target=::ffff:10.3.0.2":          {http.StatusForbidden, "--allow"},
+		"target=fd00:2::2":                {http.StatusForbidden, "--allow"},
+		"target=localhost":                {http.StatusForbidden, "localhost is not in"},
+		"":                                {http.StatusBadRequest, "name a host"},
+		"target=10.2.0.2&target=10.3.0.2": {http.StatusBadRequest, "2 times"},
+		"target=10.2.0.0/24":              {http.StatusBadRequest, "is a prefix"},
+		"target=%3Cb%3E":                  {http.StatusBadRequest, "neither"},
+		"target=10.2.0.2&module=x":        {http.StatusBadRequest, `unknown parameter "module"`},
+		"target=10.2.0.2&protocol=sctp":   {http.StatusBadRequest, "udp, icmp, tcp"},
 		"target=10.2.0.2&protocol=icmp&multipath=true": {http.StatusBadRequest, "needs protocol udp or tcp"},
 	} {
 		if got := h.probe(query); got.status != want.status || !strings.Contains(got.body, want.body) {

@@ -119,14 +119,30 @@ func (c *comparison) targets() {
 		words := map[bool]string{true: "reached", false: "not reached"}
 		c.changed(nil, Target, "the target is", words[was.Reached], words[now.Reached])
 	}
+	// A trace that ended early may not have met the narrowest link.
+	if a, b := pathMTU(was), pathMTU(now); a != 0 && b != 0 && a != b && was.Reached && now.Reached {
+		c.changed(nil, Path, "the path's MTU is", fmt.Sprint(a), fmt.Sprint(b))
+	}
 }
 
+// pathMTU is zero for a trace that did not look for it.
+func pathMTU(r trace.Result) (mtu int) {
+	for _, hop := range r.Hops {
+		mtu = cmp.Or(hop.MTU, mtu)
+	}
+	return mtu
+}
+
+// pathFaults are the findings that any trace would make. The others depend on
+// its flags or its privilege, or are only lost replies.
+var pathFaults = []trace.FindingKind{trace.DeadNextHop, trace.NoRoute, trace.Filtered, trace.Loop, trace.UnderlayFailure}
+
 // findings records the kinds of fault that only one side has. Their wording
-// may differ between versions, and rate limiting is only lost replies.
+// may differ between versions.
 func (c *comparison) findings(one, other *side, action Action) {
 	for _, f := range one.result.Findings {
 		sameKind := func(g trace.Finding) bool { return g.Kind == f.Kind }
-		if f.Kind == trace.RateLimited || other.silent(f.TTL) || slices.ContainsFunc(other.result.Findings, sameKind) {
+		if !slices.Contains(pathFaults, f.Kind) || other.silent(f.TTL) || other.oneFlow || slices.ContainsFunc(other.result.Findings, sameKind) {
 			continue
 		}
 		change := Change{Subject: Finding, Action: action, TTL: f.TTL, New: string(f.Kind), Message: "finding: " + f.Message}

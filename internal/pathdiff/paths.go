@@ -12,10 +12,13 @@ import (
 func (c *comparison) paths(was, now *topology.Router) {
 	before, after := c.before.From(was), c.after.From(now)
 	if c.before.result.Graph == nil && c.after.result.Graph == nil {
-		c.flow(now, before, after)
 		if !listsAll(was) || !listsAll(now) { // the flow's way is all that is known
+			c.flow(now, before, after)
 			c.pair(now, before, after)
 			return
+		}
+		if len(before) > 1 || len(after) > 1 { // with one path each, the lists say it all
+			c.flow(now, before, after)
 		}
 	}
 	gone, fresh := c.pair(now, before, after)

@@ -65,6 +65,9 @@ func (c *CSV) Write(result trace.Result) error {
 			}
 			return f.TTL == hop.TTL
 		})
+		if hop.TooBig != nil { // it answered none of the hop's probes
+			c.emit(&csvRecord{result: &result, hop: trace.Hop{TTL: hop.TTL, MTU: hop.MTU}, reply: *hop.TooBig}, false)
+		}
 		for _, record.reply = range hop.Responders {
 			if links != nil {
 				record.links = links[senderOf(hop.TTL, record.reply)]
@@ -112,7 +115,7 @@ func (c *CSV) emit(record *csvRecord, header bool) {
 	row.cells, row.header = row.cells[:0], header
 	result, r := record.result, &record.reply
 	var sent, icmpType, icmpCode, icmpMTU, ending, complete string
-	if record.hop.TTL != 0 {
+	if record.hop.Sent != 0 {
 		sent = strconv.Itoa(record.hop.Sent)
 	}
 	if r.ICMP != nil {
@@ -138,6 +141,8 @@ func (c *CSV) emit(record *csvRecord, header bool) {
 	row.put("icmp_type", icmpType)
 	row.put("icmp_code", icmpCode)
 	row.put("icmp_mtu", icmpMTU)
+	row.put("mtu", number("", uint32(record.hop.MTU)))
+	row.put("rewritten", rewriteText(r.Rewritten))
 	row.put("as_number", number("", r.AS.Number))
 	row.put("as_name", Escape(r.AS.Name))
 	row.put("city", Escape(r.Place.City))

@@ -29,9 +29,11 @@ func DOT(w io.Writer, result trace.Result) error {
 	m := topology.Of(result)
 	var b strings.Builder
 	b.WriteString("digraph path {\n  rankdir=LR\n  node [shape=box]\n")
-	if len(result.Findings) > 0 {
-		fmt.Fprintf(&b, "  label=%s\n", dotText(each(result.Findings, func(f trace.Finding) string { return Escape(f.Message) })...))
+	caption := []string{join(" ", each(targetSpans("path to", result.Target), func(s span) string { return s.text })...)}
+	if !result.Reached {
+		caption[0] += ": not reached"
 	}
+	fmt.Fprintf(&b, "  label=%s\n", dotText(append(caption, each(result.Findings, func(f trace.Finding) string { return Escape(f.Message) })...)...))
 	for _, r := range m.Routers {
 		dotNode(&b, r.ID, r, result.Target, "")
 	}

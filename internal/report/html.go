@@ -61,18 +61,18 @@ type legend struct{ Class, Text string }
 
 // pageHop is a hop, or a run of silent ones.
 type pageHop struct {
-	ID, TTL, Loss string
-	Faulty        bool
-	Routers       []pageRouter
+	ID, TTL, Loss, MTU string
+	Faulty             bool
+	Routers            []pageRouter
 }
 
 type pageRouter struct {
 	ID, Title, Class, Mark string
 	Notes                  []string
 	// Only holds the reply of a router that needs no table of them.
-	Only *pageReply
-	Replies                []pageReply
-	Objects                []object
+	Only    *pageReply
+	Replies []pageReply
+	Objects []object
 }
 
 type pageReply struct{ Address, Way, NextHop, Times, Hint string }
@@ -127,12 +127,13 @@ func (s *section) addHops(result trace.Result, at map[int][]pageRouter) {
 	var runStart, runSent int // of the silent hops just before
 	for _, hop := range result.Hops {
 		h := pageHop{ID: s.hopID(hop.TTL), TTL: fmt.Sprint(hop.TTL), Faulty: hasFinding(result, hop.TTL), Routers: at[hop.TTL]}
+		h.MTU = number("", uint32(hop.MTU))
 		lost := hop.Sent
 		for _, r := range hop.Responders {
 			lost -= len(r.RTTMillis)
 		}
 		switch {
-		case len(h.Routers) > 0 || h.Faulty:
+		case len(h.Routers) > 0 || h.Faulty || h.MTU != "":
 			if runStart, runSent = 0, 0; lost > 0 {
 				h.Loss = fmt.Sprintf("no answer to %d of %s", lost, count(hop.Sent, "probe", "probes"))
 			}

@@ -50,6 +50,23 @@ func unknownText(o icmpext.Object) string {
 	return join(" ", fmt.Sprintf("class %d type %d", o.Class, o.CType), fmt.Sprintf("%x", []byte(o.Payload)))
 }
 
+func rewriteText(r trace.Rewrite) string {
+	var parts []string
+	if r.Source.IsValid() {
+		parts = append(parts, "source "+Escape(r.Source.String()))
+	}
+	if r.Destination.IsValid() {
+		parts = append(parts, "destination "+Escape(r.Destination.String()))
+	}
+	if r.Checksum {
+		parts = append(parts, "another checksum")
+	}
+	if r.DSCP != (trace.DSCPChange{}) {
+		parts = append(parts, fmt.Sprintf("DSCP %d in place of %d", r.DSCP.Quoted, r.DSCP.Sent))
+	}
+	return strings.Join(parts, ", ")
+}
+
 func routerObjects(prefix string, r icmpext.Router) (all []object) {
 	if r.Node != (icmpext.Node{}) {
 		all = append(all, interfaceObject(prefix+"node", icmpext.Interface{Name: r.Node.Name, Address: r.Node.Address}))
@@ -77,6 +94,9 @@ func replyObjects(r trace.Responder) []object {
 	all = append(all, routerObjects("underlay ", e.Underlay)...)
 	for _, o := range e.Unknown {
 		all = append(all, object{Role: "object", Rest: unknownText(o)})
+	}
+	if text := rewriteText(r.Rewritten); text != "" {
+		all = append(all, object{Role: "quoted with", Rest: text})
 	}
 	if r.Unreadable != "" {
 		all = append(all, object{Role: "unreadable", Rest: Escape(r.Unreadable)})

@@ -38,7 +38,7 @@ func check(r *trace.Result) error {
 		if hop.Sent < 0 || hop.Sent > maxProbes-probes {
 			return fmt.Errorf(`hop %d has "sent" %d: expected from 0 to %d in all`, hop.TTL, hop.Sent, maxProbes)
 		}
-		if slices.ContainsFunc(hop.Responders, func(r trace.Responder) bool { return !r.Address.IsValid() }) {
+		if slices.ContainsFunc(hop.Responders, addressless) || hop.TooBig != nil && addressless(*hop.TooBig) {
 			return fmt.Errorf(`a responder of hop %d has no "address"`, hop.TTL)
 		}
 		last, probes, items = hop.TTL, probes+hop.Sent, items+len(hop.Responders)
@@ -54,6 +54,8 @@ func check(r *trace.Result) error {
 	}
 	return checkGraph(r.Graph)
 }
+
+func addressless(r trace.Responder) bool { return !r.Address.IsValid() }
 
 func checkGraph(g *trace.Graph) error {
 	ttls, last := map[string]int{}, 1

@@ -27,7 +27,8 @@ type Map struct {
 	Routers []*Router
 	Links   []trace.Link
 	// Unplaced holds the replies that belong to no router of the path, such as
-	// the error with which a router gives up on its next hop. They have no ID.
+	// the error with which a router gives up on its next hop, or asks for a
+	// smaller probe. They have no ID.
 	Unplaced []*Router
 
 	byID map[string]*Router
@@ -60,6 +61,11 @@ func Of(result trace.Result) *Map {
 		m.adopt(result)
 	} else {
 		m.derive(result)
+	}
+	for _, hop := range result.Hops {
+		if hop.TooBig != nil {
+			m.Unplaced = append(m.Unplaced, gather(hop.TTL, []trace.Responder{*hop.TooBig})...)
+		}
 	}
 	for _, l := range m.Links {
 		m.from[l.From] = append(m.from[l.From], l)

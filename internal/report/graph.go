@@ -36,6 +36,9 @@ func (t Trace) Graph(r trace.Result) error {
 			if n.Underlay != (icmpext.Node{}) {
 				p.detail(span{"> " + Escape(n.Label()), bold, 0})
 			}
+			if t.Every {
+				p.extensions(first.Extensions, true)
+			}
 			p.links(g, n)
 		}
 		certainty := span{"complete: every router listed its paths", green, 1}
@@ -81,7 +84,8 @@ func deadEnd(l trace.Link) span {
 func firstResponder(result trace.Result, n trace.Node) trace.Responder {
 	for _, hop := range result.Hops {
 		for _, r := range hop.Responders {
-			if hop.TTL == n.TTL && slices.Index(n.Addresses, r.Address) == 0 {
+			if hop.TTL == n.TTL && slices.Index(n.Addresses, r.Address) == 0 && r.UnderlayNode() == n.Underlay &&
+				r.Extensions.Node.Name.String() == n.Name {
 				return r
 			}
 		}

@@ -96,8 +96,9 @@ func TestNATStillMatchesAndIsReported(t *testing.T) {
 	t.Run("kernel", func(t *testing.T) {
 		b := builtIn(t, "small-mtu")
 		b.Sh("b", `nft 'add table inet n; add chain inet n out { type nat hook postrouting priority 100; }; add rule inet n out oif swp2 masquerade random'`)
+		// One probe at a time, since the target's TCP reset ends the mapping for those in flight.
 		for _, w := range everyWay {
-			if r := b.trace(w); path(r) != "2x3 2x3 2x3 2x3" || !r.Reached {
+			if r := b.trace(w, "-N1"); path(r) != "2x3 2x3 2x3 2x3" || !r.Reached {
 				t.Errorf("%v: path %q", w, path(r))
 			}
 		}

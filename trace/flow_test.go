@@ -2,6 +2,7 @@ package trace
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -58,4 +59,21 @@ func TestEchoChecksumIsConstant(t *testing.T) {
 	if a, b := f.probe(1), f.probe(999); be.Uint16(a[2:]) != be.Uint16(b[2:]) || icmpext.Checksum(b) != 0 {
 		t.Errorf("probes %x and %x", a, b)
 	}
+}
+
+func FuzzWholeError(f *testing.F) {
+	header := []byte{11, 0, 0, 0, 0, 0, 0, 0, 0x45, 0, 0, 60, 0, 0, 0, 0, 1, protocolUDP, 0, 0, 192, 0, 2, 1, 192, 0, 2, 99}
+	f.Add(slices.Concat(header, []byte{0x9c, 0x41, 0x82, 0x9a, 0, 40, 1, 1}, testFlow(UDP, 1).probe(7)))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		for _, target := range []netip.Addr{scriptTarget, netip.IPv6Loopback()} {
+			flows := []*flow{testFlow(UDP, 1), testFlow(UDP, 1), testFlow(ICMP, 1), testFlow(TCP, 1)}
+			flows[0].key = make([]byte, 32)
+			for _, flow := range flows {
+				flow.target = netip.AddrPortFrom(target, flow.target.Port())
+				if r := flow.readWholeError(target, target, b); r != nil && !r.discard && r.responder.Reason() == icmpext.NotAnError {
+					t.Errorf("%x passed for an error", b)
+				}
+			}
+		}
+	})
 }

@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"bytes"
 	"net/netip"
 	"slices"
 
@@ -113,7 +114,10 @@ func (f *flow) checksumChanged(id probeID, b []byte, local netip.Addr) bool {
 	sent, at := f.probe(id), 2
 	switch {
 	case f.protocol == TCP:
-		at = 16
+		// A router that clamps the MSS changes the checksum too, and is no NAT.
+		if at = 16; !bytes.HasPrefix(b[min(len(b), at+2):], sent[at+2:]) {
+			return false
+		}
 	case f.protocol == UDP && f.key != nil && id == anonymous:
 		return false // the token holds a time, which only the quote still knows
 	case f.protocol == UDP:

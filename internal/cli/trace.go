@@ -62,9 +62,6 @@ local failure.`,
 		if err != nil {
 			return err
 		}
-		if format.value == "dot" && !options.Multipath {
-			return errors.New("--format dot draws the graph that --multipath finds: add that flag")
-		}
 		finder, err := lookups.finder(!flags.numeric)
 		if err != nil {
 			return err

@@ -106,7 +106,7 @@ func TestDataAfterAPROBEObjectIsNotAnObject(t *testing.T) {
 	}
 }
 
-// drawn returns the text that Graphviz draws for a graph.
+// drawn returns the text that Graphviz draws for a graph, with its tooltips.
 func drawn(t *testing.T, dot string) string {
 	t.Helper()
 	testenv.NeedProgram(t, "dot")
@@ -124,8 +124,15 @@ func drawn(t *testing.T, dot string) string {
 		} else if err != nil {
 			t.Fatal(err)
 		}
-		if data, ok := token.(xml.CharData); ok {
-			text.Write(data)
+		switch token := token.(type) {
+		case xml.CharData:
+			text.Write(token)
+		case xml.StartElement:
+			for _, attribute := range token.Attr {
+				if attribute.Name.Local == "title" {
+					text.WriteString(attribute.Value)
+				}
+			}
 		}
 	}
 }

@@ -106,7 +106,7 @@ func TestOneTraceIsOneFlow(t *testing.T) {
 		seen := map[string]bool{}
 		for _, p := range probes {
 			// The class and the flow label, the addresses, and the ports or the ICMP checksum.
-			seen[fmt.Sprint(p[:p.pick(2, 4)], *p.protocol(), p.source(), p.destination(), p.transport()[:4])] = true
+			seen[fmt.Sprintf("%x %x %x %x %x", p[:p.pick(2, 4)], *p.protocol(), p.source(), p.destination(), p.transport()[:4])] = true
 		}
 		return len(seen)
 	}

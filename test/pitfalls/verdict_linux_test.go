@@ -83,3 +83,20 @@ func TestCachedPathMTUDoesNotHideTheNarrowLink(t *testing.T) {
 		}
 	}
 }
+
+func TestFalseMTUEndsTheTrace(t *testing.T) {
+	t.Parallel()
+	for name, mtu := range map[string]func(packet) int{
+		"none":             func(packet) int { return 0 },
+		"tiny":             func(packet) int { return 20 },
+		"no smaller":       func(p packet) int { return len(p) },
+		"a byte at a time": func(p packet) int { return len(p) - 1 },
+	} {
+		b := scripted(t, func(p packet) []packet {
+			return []packet{p.icmp(p.router(), be.AppendUint16([]byte{3, 4, 0, 0, 0, 0}, uint16(mtu(p))), p[:min(len(p), 100)])}
+		})
+		if r := b.trace(plainWay, "--mtu"); path(r) != "1x3" || r.ProbesSent > 70 || !strings.HasSuffix(kinds(r), "mtu@1") {
+			t.Errorf("%s: %d probes, path %q, %+v", name, r.ProbesSent, path(r), r.Findings)
+		}
+	}
+}

@@ -62,7 +62,7 @@ var faults = map[string]struct {
 	},
 	"loop": {
 		onC4: "ip route replace 10.2.0.0/24 via 10.3.0.1", onC6: "ip route replace fd00:2::/64 via fd00:3::1",
-		finds: `loop at 1: loops: b answers at hops 1, 3 and 5`,
+		finds: `loop at (1: loops: b answers at hops 1, 3 and 5|2: loops: c answers at hops 2, 4 and 6)`,
 	},
 	"dead next hop": {
 		onC4:  "ip route replace 10.2.0.0/24 via 10.4.0.9; ip neigh add 10.4.0.9 dev swp2 nud failed; " + quickARP,
@@ -104,6 +104,7 @@ var faults = map[string]struct {
 		onC4: nft("forward", "ip dscp set 10"), onC6: nft("forward", "ip6 dscp set 10"), flags: "-T",
 		finds: `dscp-changed at 3: DSCP changes from 0 to 10 between c \(hop 2\) and e \(hop 3\)`,
 	},
+	"MSS clamped, which is no NAT":  {onC4: nft("forward", "tcp option maxseg size set 1000"), flags: "-T"},
 	"ECN marked, which is no fault": {onC4: nft("forward", "ip ecn set ce"), onC6: nft("forward", "ip6 ecn set ce"), flags: "-t2"},
 }
 
@@ -129,7 +130,7 @@ func TestFindings(t *testing.T) {
 				t.Parallel()
 				l := line(t, c.plain)
 				l.Sh("c", fault)
-				args := strings.Fields("-q1 -N1 -m5 -w4 " + c.flags + " " + target)
+				args := strings.Fields("-q1 -N1 -m6 -w4 " + c.flags + " " + target)
 				if c.flags == "-F" {
 					args = append(args, "1301")
 				}

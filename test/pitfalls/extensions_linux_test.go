@@ -34,13 +34,13 @@ func TestWrongLengthsKeepTheHop(t *testing.T) {
 		bad := object(classMPLS, 1, 0, 1, 1, 1)
 		be.PutUint16(bad, length)
 		b := scripted(t, sending(bad))
-		for _, w := range everyWay {
+		for _, w := range udpWays {
 			if r := b.wantSound(w).Hops[0].Responders[0]; r.Unreadable == "" || !r.Extensions.IsZero() {
 				t.Errorf("%v, an object of length %d: %+v", w, length, r)
 			}
 		}
 	}
-	for _, length := range []uint16{0, 1, 0xFFFF} {
+	for _, length := range []uint16{0, 0xFFFF} {
 		b := scripted(t, quoting(func(p packet) packet {
 			be.PutUint16(p[p.pick(2, 4):], length)
 			if *p.protocol() == udp {

@@ -16,7 +16,7 @@ import (
 // The most traces that may be under way, or ended and not yet reported. They
 // bound memory, whatever the number of targets.
 const (
-	maxTraces  = 2048
+	maxTraces  = 1024
 	maxSurveys = 128
 )
 
@@ -38,6 +38,7 @@ type bulk struct {
 
 	// tasks is by address without zone, which is all that a short quote tells.
 	tasks    map[netip.Addr]*task
+	spare    []*task // whose stacks have grown already
 	ready    []*task
 	sleepers sleepers
 	outbox   []*sharedFlow // each with a probe to send, oldest first
@@ -77,6 +78,9 @@ func runBulk(ctx context.Context, requests <-chan Request, o BulkOptions, report
 	for _, t := range b.tasks {
 		t.next = nil
 		b.resume(t) // nothing blocks any more, so it runs to its end
+	}
+	for _, t := range b.spare {
+		t.stop()
 	}
 	close(b.outcomes)
 	helpers.Wait()
@@ -172,8 +176,14 @@ func (b *bulk) take(r Request, open bool) {
 }
 
 func (b *bulk) start(r Request, next []Request) {
-	t := &task{bulk: b, request: r, next: next, place: awake}
-	t.proceed, _ = iter.Pull(t.run) // every task is run to its end
+	var t *task
+	if last := len(b.spare) - 1; last >= 0 {
+		t, b.spare = b.spare[last], b.spare[:last]
+	} else {
+		t = &task{bulk: b, place: awake}
+		t.proceed, t.stop = iter.Pull(t.serve)
+	}
+	t.request, t.next, t.flows, t.lag = r, next, nil, 0
 	b.tasks[r.Target.Address.WithZone("")] = t
 	b.ready = append(b.ready, t)
 }
@@ -194,7 +204,7 @@ func (b *bulk) runReady() {
 }
 
 func (b *bulk) resume(t *task) {
-	if _, parked := t.proceed(); parked {
+	if ended, _ := t.proceed(); !ended {
 		return
 	}
 	b.held--
@@ -202,6 +212,7 @@ func (b *bulk) resume(t *task) {
 		f.socket.leave(f)
 	}
 	delete(b.tasks, t.request.Target.Address.WithZone(""))
+	b.spare = append(b.spare, t)
 	if len(t.next) > 0 {
 		b.start(t.next[0], t.next[1:])
 	}

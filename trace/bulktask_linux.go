@@ -11,15 +11,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// task is one trace of a bulk run.
+// task is a coroutine that does one trace after another.
 type task struct {
 	bulk    *bulk
 	request Request
 	next    []Request // for the same address
 	flows   []*sharedFlow
 
-	proceed func() (struct{}, bool)
-	park    func(struct{}) bool
+	proceed func() (ended, alive bool)
+	stop    func()
+	yield   func(ended bool) bool
 	alarm   time.Time
 	place   int // among the sleepers
 
@@ -29,8 +30,17 @@ type task struct {
 	lag time.Duration
 }
 
-func (t *task) run(park func(struct{}) bool) {
-	t.park = park
+func (t *task) serve(yield func(ended bool) bool) {
+	t.yield = yield
+	for more := true; more; more = yield(true) {
+		t.run()
+	}
+}
+
+// park hands control to the loop until it resumes the trace.
+func (t *task) park() { t.yield(false) }
+
+func (t *task) run() {
 	b, target := t.bulk, t.request.Target
 	outcome := Outcome{Tag: t.request.Tag, Err: b.o.validateFor(target.Address)}
 	if outcome.Err == nil {
@@ -112,7 +122,7 @@ func (f *sharedFlow) send(id probeID, ttl int) error {
 	f.pending = pendingProbe{id: id, ttl: ttl}
 	if b.ctx.Err() == nil {
 		b.outbox = append(b.outbox, f)
-		t.park(struct{}{})
+		t.park()
 	}
 	if f.pending.left.IsZero() {
 		return b.ctx.Err()
@@ -139,7 +149,7 @@ func (f *sharedFlow) receive(ctx context.Context, deadline time.Time) (*reply, e
 		}
 		t.alarm = deadline.Add(t.lag)
 		heap.Push(&t.bulk.sleepers, t)
-		t.park(struct{}{})
+		t.park()
 	}
 	r := f.inbox[0]
 	f.inbox = slices.Delete(f.inbox, 0, 1)

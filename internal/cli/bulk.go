@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -92,6 +93,10 @@ func (j *bulkJob) run(rate int) error {
 	var ctx context.Context
 	ctx, j.fail = context.WithCancelCause(j.cmd.Context())
 	defer j.fail(nil)
+
+	// The live heap is small and turns over fast. Untouched, this costs no
+	// memory of its own, and has the collector run a third as often.
+	defer runtime.KeepAlive(make([]byte, 16<<20))
 
 	// The reader is not waited for, since it may be blocked on a pipe.
 	requests := make(chan trace.Request, lookupsAtOnce)

@@ -35,7 +35,7 @@ const patient = "-w20,0,0"
 
 // bothFamilies gives more targets than may be under way at once.
 func bothFamilies() []string {
-	list := addresses(far4, 2200)
+	list := addresses(far4, 1100)
 	for i, six := range addresses(far6, owned6) {
 		list = slices.Insert(list, 2*i, six)
 	}

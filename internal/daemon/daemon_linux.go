@@ -4,16 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
-	"maps"
 	"os"
 	"os/signal"
 	"slices"
 	"time"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
-	"golang.org/x/time/rate"
 
+	"github.com/whichhop/whichhop/internal/doctor"
 	"github.com/whichhop/whichhop/internal/intercept"
 	"github.com/whichhop/whichhop/internal/netstate"
 	"github.com/whichhop/whichhop/internal/policy"
@@ -22,81 +23,101 @@ import (
 
 var errPrivilege = errors.New("serve needs cap_net_admin and cap_net_raw: run it as root, or grant both")
 
-// batch is how many packets are answered between looks at everything else.
-const batch = 64
-
-// blockedPause is how long the kernel answers after the firewall drops a reply.
-const blockedPause = time.Minute
-
-// daemon is used by one goroutine, so nothing in it is locked. The heartbeat
-// comes from the loop that answers, and so stops whenever answering does.
+// daemon is used by one goroutine, so only its counters are locked. The
+// heartbeat comes from the loop that answers, and so stops whenever answering does.
 type daemon struct {
 	responder.Responder
-	file                 string
-	logger               *slog.Logger
-	table                *intercept.Table
-	packets              *intercept.Log
-	changes              netstate.Watcher
-	errorsOut, probesOut *sender
-	counters             map[string]uint64
-	resume               time.Time // no heartbeat is given before this
-	stale                bool      // the state or the rules are out of date
-	warnings             rate.Sometimes
+	warnings
+	file     string
+	table    *intercept.Table
+	packets  *intercept.Log
+	packet   intercept.Packet
+	bundles  *intercept.Bundles
+	changes  netstate.Watcher
+	senders  []*sender
+	counters *counters
+	metrics  metricsServer
+	opened   []io.Closer
+
+	stale     bool // the state or the rules are out of date
+	firewall  intercept.Firewall
+	nextTrial time.Time
 }
 
 // Run answers under the configuration in file until ctx ends. SIGHUP reads the
 // file again, and SIGUSR1 logs the counters.
-func Run(ctx context.Context, file string, logger *slog.Logger) (err error) {
+func Run(ctx context.Context, file string, logger *slog.Logger) error {
 	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, unix.SIGHUP, unix.SIGUSR1)
 	defer signal.Stop(signals)
 
-	d := &daemon{file: file, logger: logger, counters: map[string]uint64{}, warnings: rate.Sometimes{Interval: 5 * time.Second}}
-	if d.Policy, err = policy.Load(file); err != nil {
-		return err
-	}
-	if !mayAdminister() {
-		return errPrivilege
-	}
-	if d.errorsOut, err = openSender(false); err != nil {
-		return err
-	}
-	defer d.errorsOut.Close()
-	if d.probesOut, err = openSender(true); err != nil {
-		return err
-	}
-	defer d.probesOut.Close()
-	routes, err := netstate.OpenRoutes()
-	if err != nil {
-		return err
-	}
-	defer routes.Close()
-	d.Routes = routes
-	if d.changes, err = netstate.Watch(); err != nil {
-		return err
-	}
-	defer d.changes.Close()
-	if d.table, err = intercept.OpenTable(); err != nil {
-		return err
-	}
-	defer d.table.Close()
-	if d.packets, err = intercept.OpenLog(d.Policy.LogGroup); err != nil {
-		return err
-	}
-	defer d.packets.Close()
-	if err := errors.Join(d.refresh(), d.table.Beat()); err != nil {
+	d := &daemon{file: file, warnings: warnings{logger, map[string]warning{}}}
+	defer d.close()
+	if err := d.open(); err != nil {
 		return err
 	}
 	d.warnOfSettings()
 	defer d.logCounters()
 	logger.Info("ready", "rules", len(d.Policy.Rules), "exact_paths", d.table.Rewrites)
+	d.notify(systemd.SdNotifyReady)
 	return d.loop(ctx, signals)
 }
 
-func mayAdminister() bool {
-	var sets [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
-	return err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) != 0
+func (d *daemon) open() (err error) {
+	if d.Policy, err = policy.Load(d.file); err != nil {
+		return err
+	}
+	if !doctor.Has(unix.CAP_NET_ADMIN) {
+		return errPrivilege
+	}
+	for kind, priority := range map[responder.Kind]int{
+		responder.Expired: intercept.ExpiredPriority, responder.Error: intercept.ErrorPriority,
+		intercept.Trial: intercept.TrialPriority, responder.Underlay: 0, responder.Probe: 0,
+	} {
+		s, err := openSender(kind, priority, d.sent)
+		if err != nil {
+			return err
+		}
+		d.senders, d.opened = append(d.senders, s), append(d.opened, s)
+	}
+	routes, err := netstate.OpenRoutes()
+	if err != nil {
+		return err
+	}
+	d.Routes, d.opened = routes, append(d.opened, routes)
+	if d.changes, err = netstate.Watch(); err != nil {
+		return err
+	}
+	d.opened = append(d.opened, d.changes)
+	if d.table, err = intercept.OpenTable(); err != nil {
+		return err
+	}
+	d.bundles = intercept.NewBundles(d.table)
+	d.Bundles, d.opened = d.bundles, append(d.opened, d.table, d.bundles)
+	if d.packets, err = intercept.OpenLog(d.Policy.LogGroup); err != nil {
+		return err
+	}
+	d.opened = append(d.opened, d.packets)
+	if d.table.Queues {
+		err = d.packets.BindQueue()
+		d.warn("doing without a queue", err)
+		d.table.Queues = err == nil
+	}
+	d.counters = newCounters(d.table.Limited)
+	d.metrics.counters = d.counters
+	d.NAT = &intercept.NAT{}
+	d.firewall.DropsExpired = d.table.Queues && intercept.Survey().DropsOutput // until a trial gets through
+	if err := d.metrics.moveTo(d.Policy.MetricsListen); err != nil {
+		return err
+	}
+	return errors.Join(d.refresh(), d.table.Beat())
+}
+
+func (d *daemon) close() {
+	d.metrics.close()
+	for _, c := range slices.Backward(d.opened) {
+		_ = c.Close() // the process is ending
+	}
 }
 
 func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
@@ -104,18 +125,21 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 	waiting := []unix.PollFd{{Fd: int32(d.changes), Events: unix.POLLIN}, {Fd: int32(d.packets.FD), Events: unix.POLLIN}}
 	lastBeat := time.Now()
 	for ctx.Err() == nil {
-		if _, err := unix.Poll(waiting, signalDelay); errors.Is(err, unix.EINTR) {
+		delay := signalDelay
+		if d.packets.Buffered() {
+			delay = 0
+		}
+		if _, err := unix.Poll(waiting, delay); errors.Is(err, unix.EINTR) {
 			continue
 		} else if err != nil {
 			return fmt.Errorf("waiting for packets: %w", err)
 		}
 		// Changes go first, so that no packet is answered from an older state.
-		if waiting[0].Revents != 0 || d.stale {
+		if waiting[0].Revents != 0 {
 			d.changes.Drain()
-			if err := d.refresh(); err != nil {
-				d.pause(err)
-			}
+			d.stale = true
 		}
+		d.catchUp()
 		select {
 		case s := <-signals:
 			if s == unix.SIGHUP {
@@ -129,23 +153,63 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 			d.pause(err)
 			lastBeat = time.Now()
 		}
-		if !d.stale && time.Now().After(d.resume) && time.Since(lastBeat) >= intercept.BeatInterval {
+		d.catchUp()
+		if time.Since(lastBeat) >= intercept.BeatInterval {
 			lastBeat = time.Now()
-			d.warn("cannot renew the heartbeat", d.table.Beat())
+			d.beat()
 		}
 	}
+	d.notify(systemd.SdNotifyStopping)
 	// Answer what was taken already, so that stopping loses no probe.
-	return errors.Join(d.table.Pause(), d.answer())
+	err := errors.Join(d.table.Pause(), d.answer())
+	for err == nil && d.packets.Buffered() {
+		err = d.answer()
+	}
+	return err
+}
+
+func (d *daemon) catchUp() {
+	if d.stale {
+		if err := d.refresh(); err != nil {
+			d.pause(err)
+		}
+	}
+}
+
+func (d *daemon) beat() {
+	d.notify(systemd.SdNotifyWatchdog)
+	if d.firewall.DropsExpired && !d.table.Queues && time.Now().After(d.nextTrial) {
+		d.firewall.DropsExpired, d.stale = false, true // with no error to copy, a real reply is the trial
+	} else if !d.stale {
+		err := d.table.Beat()
+		d.warn("cannot renew the heartbeat", err)
+		d.counters.paused.Store(err != nil)
+	}
+}
+
+// notify does nothing unless systemd is listening.
+func (d *daemon) notify(state string) {
+	_, err := systemd.SdNotify(false, state)
+	d.warn("cannot reach systemd", err)
 }
 
 func (d *daemon) refresh() error {
 	state, err := netstate.Read()
 	if err == nil {
 		d.State = state
-		err = d.table.Install(d.Policy, state)
+		err = d.install(d.Policy)
 	}
 	d.stale = err != nil
 	return err
+}
+
+func (d *daemon) install(p *policy.Policy) error {
+	if err := d.table.Install(p, d.State, d.firewall); err != nil {
+		return err
+	}
+	d.counters.blocked.Store(d.firewall.DropsExpired)
+	d.warn("members of bridges and bonds will not be named", errors.Join(d.table.InstallMembers(p, d.State), d.bundles.Open(p)))
+	return nil
 }
 
 func (d *daemon) reload() {
@@ -154,80 +218,34 @@ func (d *daemon) reload() {
 		err = errors.New("a change of [intercept] log_group needs a restart")
 	}
 	if err == nil {
-		err = d.table.Install(p, d.State)
+		err = d.metrics.moveTo(p.MetricsListen)
 	}
+	if err == nil {
+		err = d.install(p)
+	}
+	d.counters.reloadFailed.Store(err != nil)
 	if err != nil {
-		d.logger.Error("reload failed; the old configuration stays in force", "error", err)
+		d.logger.Error("reload failed; the old configuration stays in force", "error", errors.Join(err, d.metrics.moveTo(d.Policy.MetricsListen)))
 		return
 	}
-	d.Policy = p
+	d.Policy, d.nextTrial = p, time.Time{}
 	d.warnOfSettings()
 	d.logger.Info("reloaded", "rules", len(p.Rules))
 }
 
-func (d *daemon) answer() error {
-	var packet responder.Taken
-	for range batch {
-		if more, err := d.packets.Next(&packet); !more {
-			return err
-		}
-		d.reply(&packet)
-	}
-	return nil
-}
-
-func (d *daemon) reply(packet *responder.Taken) {
-	out, kind := d.errorsOut, string(packet.Kind)
-	if packet.Kind == responder.Probe {
-		out = d.probesOut
-	}
-	d.counters[kind+"_received"]++
-	reply, err := d.Answer(packet)
-	if err == nil {
-		err = out.send(reply)
-	}
-	if err == nil {
-		d.counters[kind+"_answered"]++
-	} else if reason, ok := errors.AsType[responder.Refusal](err); ok {
-		d.counters[string(reason)]++
-	} else {
-		d.counters[kind+"_failed"]++
-		// A firewall that passes only "related" errors takes ours for invalid, as
-		// the probe was dropped before it was tracked. The kernel's own get through.
-		if packet.Kind == responder.Expired && errors.Is(err, unix.EPERM) {
-			d.resume = time.Now().Add(blockedPause)
-			d.pause(errors.New("the firewall dropped a reply: accept outgoing ICMP Time Exceeded whatever its connection state"))
-		}
-		d.warn("cannot reply", err)
-	}
-}
-
 func (d *daemon) logCounters() {
-	if n, err := d.table.UnansweredProbes(); err == nil && n > 0 {
-		d.counters["probe_limited"] = n
-	}
-	var counts []slog.Attr
-	for _, name := range slices.Sorted(maps.Keys(d.counters)) {
-		counts = append(counts, slog.Uint64(name, d.counters[name]))
-	}
-	d.logger.LogAttrs(context.Background(), slog.LevelInfo, "counters", counts...)
+	d.logger.LogAttrs(context.Background(), slog.LevelInfo, "counters", d.counters.attributes()...)
 }
 
 func (d *daemon) warnOfSettings() {
-	if d.Policy.Underlay.PropagateTTL && (!d.table.Rewrites || d.State.RuleMarks&d.Policy.MarkMask != 0) {
-		d.logger.Warn("propagate_ttl has no effect: it needs real root, and a mark_mask that no ip rule looks at")
-	}
-	if d.Policy.Probe.Enabled && netstate.KernelAnswersProbe() {
-		d.logger.Warn("the kernel's PROBE responder is on, and would answer anyone if this process were killed: set net.ipv4.icmp_echo_enable_probe=0")
+	for _, c := range doctor.Conflicts(d.Policy, d.State, d.table.Features) {
+		if c.Status != doctor.OK {
+			d.logger.Warn(c.Message, "mend", c.Mend)
+		}
 	}
 }
 
 func (d *daemon) pause(cause error) {
+	d.counters.paused.Store(true)
 	d.warn("leaving packets to the kernel for now", errors.Join(cause, d.table.Pause()))
-}
-
-func (d *daemon) warn(message string, err error) {
-	if err != nil {
-		d.warnings.Do(func() { d.logger.Warn(message, "error", err) })
-	}
 }

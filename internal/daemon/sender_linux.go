@@ -1,44 +1,77 @@
 package daemon
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/whichhop/whichhop/internal/mmsg"
 	"github.com/whichhop/whichhop/internal/responder"
 )
 
-// sender sends replies from raw ICMP sockets, so that the kernel routes them
-// and writes their IP headers as it does for its own errors.
-type sender struct{ v4, v6 int }
+// sender sends one kind of reply from raw ICMP sockets, so that the kernel
+// routes them and writes their IP headers as it does for its own errors.
+type sender struct {
+	kind   responder.Kind
+	v4, v6 outbox
+	// done hears how each reply fared.
+	done func(kind responder.Kind, extended bool, err error) (again bool)
+}
 
-// openSender opens sockets for errors, or else for PROBE replies.
-func openSender(probe bool) (*sender, error) {
-	s := &sender{}
-	var err error
-	if s.v4, err = rawSocket(unix.AF_INET, unix.IPPROTO_ICMP); errors.Is(err, unix.EPERM) {
+// outbox is the replies that wait for one system call.
+type outbox struct {
+	fd      int
+	waiting int
+	headers [batch]mmsg.Header
+	letters [batch]letter
+}
+
+type letter struct {
+	message  []byte
+	extended bool
+	vector   unix.Iovec
+	to       [unix.SizeofSockaddrInet6]byte
+	control  [8]uint64 // aligned room for two control messages
+}
+
+func openSender(kind responder.Kind, priority int, done func(responder.Kind, bool, error) bool) (*sender, error) {
+	v4, err := rawSocket(unix.AF_INET, unix.IPPROTO_ICMP)
+	if errors.Is(err, unix.EPERM) {
 		return nil, errPrivilege
 	} else if err != nil {
 		return nil, fmt.Errorf("opening a raw socket: %w", err)
 	}
-	if s.v6, err = rawSocket(unix.AF_INET6, unix.IPPROTO_ICMPV6); errors.Is(err, unix.EAFNOSUPPORT) {
+	v6, err := rawSocket(unix.AF_INET6, unix.IPPROTO_ICMPV6)
+	if errors.Is(err, unix.EAFNOSUPPORT) {
 		err = nil // a kernel without IPv6 hands over no IPv6 packets
 	}
-	if probe { // section 4: TTL 255, and never fragmented
-		if s.v6 >= 0 {
-			err = errors.Join(err,
-				unix.SetsockoptInt(s.v6, unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255),
-				unix.SetsockoptInt(s.v6, unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1))
+	set := func(fd, level, option, value int) {
+		if fd >= 0 {
+			err = errors.Join(err, unix.SetsockoptInt(fd, level, option, value))
 		}
-		return s, errors.Join(err,
-			unix.SetsockoptInt(s.v4, unix.IPPROTO_IP, unix.IP_TTL, 255),
-			unix.SetsockoptInt(s.v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO))
 	}
-	const internetworkControl = 0xC0
-	return s, errors.Join(err,
-		unix.SetsockoptInt(s.v4, unix.IPPROTO_IP, unix.IP_TOS, internetworkControl),
-		unix.SetsockoptInt(s.v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT))
+	if kind == responder.Probe { // section 4: TTL 255, and never fragmented
+		set(v4, unix.IPPROTO_IP, unix.IP_TTL, 255)
+		set(v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO)
+		set(v6, unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255)
+		set(v6, unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1)
+	} else {
+		const internetworkControl = 0xC0
+		set(v4, unix.IPPROTO_IP, unix.IP_TOS, internetworkControl)
+		set(v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
+	}
+	if kind == responder.Error { // NAT may have given the error another's address
+		set(v4, unix.IPPROTO_IP, unix.IP_TRANSPARENT, 1)
+		set(v6, unix.IPPROTO_IPV6, unix.IPV6_TRANSPARENT, 1)
+	}
+	if priority != 0 {
+		set(v4, unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
+		set(v6, unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
+	}
+	return &sender{kind: kind, v4: outbox{fd: v4}, v6: outbox{fd: v6}, done: done}, err
 }
 
 // rawSocket opens a socket that receives nothing.
@@ -51,18 +84,60 @@ func rawSocket(family, protocol int) (int, error) {
 	return fd, unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &nothing)
 }
 
-func (s *sender) send(r responder.Reply) error {
-	var from []byte
+// add copies a reply for the next flush. There is room for one batch.
+func (s *sender) add(r *responder.Reply) {
+	box := &s.v6
 	if r.Destination.Is4() {
-		if r.Source.IsValid() {
-			from = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(r.Link), Spec_dst: r.Source.As4()})
-		}
-		return unix.Sendmsg(s.v4, r.Message, from, &unix.SockaddrInet4{Addr: r.Destination.As4()}, 0)
+		box = &s.v4
 	}
-	if r.Source.IsValid() {
-		from = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: r.Link, Addr: r.Source.As16()})
+	l, h := &box.letters[box.waiting], &box.headers[box.waiting]
+	box.waiting++
+	*l = letter{message: append(l.message[:0], r.Message...), extended: r.Extended}
+	l.vector.Base = &l.message[0]
+	l.vector.SetLen(len(l.message))
+	h.Msghdr = unix.Msghdr{Name: &l.to[0], Namelen: uint32(len(l.to)), Iov: &l.vector, Iovlen: 1}
+
+	native, to, from := binary.NativeEndian, r.Destination.As16(), r.Source.As16()
+	var info [unix.SizeofInet6Pktinfo]byte
+	if r.Destination.Is4() {
+		native.PutUint16(l.to[:], unix.AF_INET)
+		copy(l.to[4:], to[12:])
+		native.PutUint32(info[:], r.Link)
+		copy(info[4:], from[12:])
+		l.addControl(h, unix.IPPROTO_IP, unix.IP_PKTINFO, info[:unix.SizeofInet4Pktinfo])
+	} else {
+		native.PutUint16(l.to[:], unix.AF_INET6)
+		copy(l.to[8:], to[:])
+		native.PutUint32(info[copy(info[:], from[:]):], r.Link)
+		l.addControl(h, unix.IPPROTO_IPV6, unix.IPV6_PKTINFO, info[:])
 	}
-	return unix.Sendmsg(s.v6, r.Message, from, &unix.SockaddrInet6{Addr: r.Destination.As16()}, 0)
+	if r.Mark != 0 {
+		l.addControl(h, unix.SOL_SOCKET, unix.SO_MARK, native.AppendUint32(info[:0], r.Mark))
+	}
 }
 
-func (s *sender) Close() error { return errors.Join(unix.Close(s.v4), unix.Close(s.v6)) }
+func (l *letter) addControl(h *mmsg.Header, level, kind int32, data []byte) {
+	all := (*[unsafe.Sizeof(l.control)]byte)(unsafe.Pointer(&l.control))
+	header := (*unix.Cmsghdr)(unsafe.Pointer(&all[h.Controllen]))
+	header.Level, header.Type = level, kind
+	header.SetLen(unix.CmsgLen(len(data)))
+	copy(all[int(h.Controllen)+unix.CmsgLen(0):], data)
+	h.Control = &all[0]
+	h.SetControllen(int(h.Controllen) + unix.CmsgSpace(len(data)))
+}
+
+func (s *sender) flush() {
+	for _, box := range [...]*outbox{&s.v4, &s.v6} {
+		for at := 0; at < box.waiting; {
+			n, err := mmsg.Send(box.fd, box.headers[at:box.waiting])
+			for range max(n, 1) {
+				if !s.done(s.kind, box.letters[at].extended, err) {
+					at++
+				}
+			}
+		}
+		box.waiting = 0
+	}
+}
+
+func (s *sender) Close() error { return errors.Join(unix.Close(s.v4.fd), unix.Close(s.v6.fd)) }

@@ -1,5 +1,5 @@
-// Package intercept keeps the nftables rules that take expiring packets from
-// the kernel, and reads the packets that they hand over.
+// Package intercept keeps the nftables rules that take expiring packets and
+// errors from the kernel, and reads the packets that they hand over.
 //
 // The rules fail open in three ways. Their table belongs to a socket, and goes
 // when the process does. They need a heartbeat that expires unless the packet

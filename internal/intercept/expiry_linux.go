@@ -3,7 +3,6 @@ package intercept
 import (
 	"encoding/binary"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -11,119 +10,105 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
-	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/responder"
 	"github.com/whichhop/whichhop/internal/token"
 )
 
-// Log prefixes, which tell the reader how a packet was taken.
-const (
-	probeRequest  = "probe"
-	underlayError = "underlay"
-	beforeRouting = "expired"
-	routed        = "routed"
-	routedWithHop = "routed, next hop in mark"
-)
+// wrapped holds the protocols that SRv6 puts inside IPv6.
+var wrapped = []byte{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_ETHERNET}
 
-const (
-	first = math.MinInt32 + 1
-	last  = math.MaxInt32 - 1
-	// beforeNAT follows reassembly and precedes connection tracking.
-	beforeNAT = -350
-
-	maxSources = 65536
-)
-
-// addExpiry writes the rules for expiring packets. docs/architecture.md walks
-// through them.
-func (r *ruleset) addExpiry() {
-	if !slices.ContainsFunc(r.policy.Rules, func(rule policy.Rule) bool { return !rule.Silent() }) {
-		return
-	}
-	e := expiry{ruleset: r}
-	e.early = r.hook("early", nftables.ChainHookPrerouting, beforeNAT)
-	e.late = r.hook("late", nftables.ChainHookPrerouting, last)
-	// An "ip rule" that looked at our bits could send the packet another way.
-	if r.Rewrites && r.ruleMarks&r.policy.MarkMask == 0 {
-		e.input = r.hook("input", nftables.ChainHookInput, first)
-		e.forward = r.hook("forward", nftables.ChainHookForward, first)
-		e.output = r.hook("output", nftables.ChainHookOutput, first)
-	}
-	var screens []*nftables.Chain
-	limits := r.limit("errors", r.policy.ErrorsPerSecond, accept, func(f family) *nftables.Chain {
-		screen, take := e.addFamily(f)
-		screens = append(screens, screen)
-		return take
-	})
-	for _, screen := range screens {
-		r.rule(screen, goTo(limits))
-	}
-}
-
+// expiry is the rules that take expiring packets, for the daemon to answer.
 type expiry struct {
-	*ruleset
-	early, late *nftables.Chain
-	// These are nil where packets cannot be let through routing.
-	input, forward, output *nftables.Chain
+	*transit
+	early *nftables.Chain
+	// routed is nil where packets cannot be let through routing.
+	routed *nftables.Chain
+	wanted limiter
 }
 
-// addFamily returns the chains that go before and after the rate limits.
-func (e *expiry) addFamily(f family) (screen, take *nftables.Chain) {
-	pairs := e.set(&nftables.Set{
-		Name: "pairs" + f.name, KeyType: nftables.MustConcatSetType(f.addressType, f.addressType),
-		Dynamic: true, HasTimeout: true, Timeout: time.Second, Size: maxSources,
-	}, nil)
-	// The addresses of a packet that the policy wants are noted before NAT. If
-	// they are still found after it they were not translated, and the quote
-	// will be one that the sender recognises.
-	rules, note := e.chain("policy"+f.name), e.chain("note"+f.name)
+// addExpiry returns nil while the kernel is to make every error.
+func (t *transit) addExpiry() *expiry {
+	if t.firewall.DropsExpired {
+		return nil
+	}
+	e := &expiry{transit: t, early: t.hook("early", nftables.ChainHookPrerouting, beforeNAT), wanted: t.noteLimiter("wanted")}
+	if t.MayMark(t.policy, t.ruleMarks) {
+		e.routed = t.chain("routed")
+		t.rule(t.forward, markIs(t.policy.MarkMask, t.policy.MarkMask), jump(e.routed))
+		for _, inside := range wrapped { // by SRv6, since none that came so was marked
+			t.rule(e.routed, families[1].matches(), is(meta(expr.MetaKeyL4PROTO), inside), setMark(t.policy.MarkMask, 0), t.handOver(routed))
+		}
+	}
+	return e
+}
+
+// addFamily returns the chain that takes a packet or returns it.
+func (e *expiry) addFamily(f family) *nftables.Chain {
+	if e == nil {
+		return nil
+	}
+	// The addresses and port of a packet that the policy wants are noted before
+	// NAT. If they are still found after it they were not translated, and the
+	// quote will be one that the sender recognises. The limit keeps one source
+	// from filling the set.
+	flows := e.dynamicSet("flows"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType, nftables.TypeInetService), time.Second)
+	flow := append(f.addresses(), &expr.Payload{DestRegister: unix.NFT_REG32_00 + f.addressLen/2, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2})
+	rules, note := e.chain("policy"+f.name), e.chain("wanted"+f.name)
 	e.rule(e.early, f.expiring(), goTo(rules))
 	e.applyPolicy(rules, note, f)
-	e.rule(note, f.addresses(), update(pairs))
+	e.rule(note, flow, part{lookup(flows)}, flow, update(flows), accept)
+	e.rule(note, e.wanted.within(f, f.from()), flow, update(flows))
 
-	screen, take = e.chain("screen"+f.name), e.chain("take"+f.name)
-	e.rule(e.late, f.expiring(), in(meta(expr.MetaKeyNFPROTO), e.heartbeat), f.addresses(), part{lookup(pairs)}, goTo(screen))
+	screen, take := e.chain("screen"+f.name), e.chain("take"+f.name)
+	e.rule(screen, flow, part{absent(flows)}, back)
 	e.leaveAlone(screen, f)
-	if e.forward != nil {
-		e.letRoute(take, pairs, f)
-	}
 	hasRoute := &expr.Fib{Register: 1, FlagDADDR: true, FlagMARK: true, ResultOIF: true}
-	e.rule(take, isNot(hasRoute, u32(0)...), e.handOver(beforeRouting))
-	return screen, take
+	e.rule(screen, is(hasRoute, u32(0)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
+	e.rule(screen, e.errors.within(f, f.from()), goTo(take))
+	e.rule(screen, e.countLimited(responder.Expired), accept)
+
+	if e.routed != nil {
+		e.letRoute(take, f)
+	}
+	// The look-ups above do not follow a packet into its VRF.
+	e.rule(take, notIn(meta(expr.MetaKeyIIF), e.insideVRF), e.handOver(beforeRouting))
+	return screen
 }
 
-// leaveAlone passes all that the kernel would not answer with Time Exceeded,
+// leaveAlone returns all that the kernel would not answer with Time Exceeded,
 // or that only the kernel can answer rightly.
 func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
 	links := e.forwarding6
 	if f.is4() {
 		links = e.forwarding4
 	}
-	e.rule(c, notIn(meta(expr.MetaKeyIIF), e.linkSet("forwarding"+f.name, links)), accept)
-	e.rule(c, isNot(meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST), accept)
+	e.rule(c, notIn(meta(expr.MetaKeyIIF), e.linkSet("forwarding"+f.name, links)), back)
 	// With br_netfilter, frames that are only bridged come this way too.
 	for _, b := range e.bridges {
 		mac := &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Len: 6}
-		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac...), accept)
+		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac...), back)
 	}
-	kind := &expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}
-	for _, own := range []uint32{unix.RTN_LOCAL, unix.RTN_BROADCAST, unix.RTN_ANYCAST, unix.RTN_MULTICAST} {
-		e.rule(c, is(kind, u32(own)...), accept)
-	}
+	e.rule(c, isNot(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
+	kindInVRF := &expr.Fib{Register: 1, FlagDADDR: true, FlagIIF: true, ResultADDRTYPE: true}
+	e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
+	e.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), back)
 	icmp := is(meta(expr.MetaKeyL4PROTO), f.icmp)
-	destination := f.source + f.addressLen
 	if f.is4() {
-		e.rule(c, icmp, isNot(transport(0, 1), 8), accept)
-		e.rule(c, isNot(header(0, 1), 0x45), accept) // options, such as Router Alert
-		e.rule(c, part{header(6, 2)}, isNot(masked([]byte{0x3F, 0xFF}, []byte{0, 0}), 0, 0), accept)
-		e.rule(c, is(header(f.source, 2), 169, 254), accept)
-		e.rule(c, is(header(destination, 2), 169, 254), accept)
+		e.rule(c, icmp, isNot(transport(0, 1), 8), back)
+		e.rule(c, isNot(header(0, 1), 0x45), back) // options, such as Router Alert
+		e.rule(c, part{header(6, 2)}, isNot(masked([]byte{0x3F, 0xFF}, []byte{0, 0}), 0, 0), back)
+		e.rule(c, is(header(f.source, 2), 169, 254), back)
+		e.rule(c, is(header(f.source+f.addressLen, 2), 169, 254), back)
 		return
 	}
-	e.rule(c, icmp, isNot(transport(0, 1), 128), accept)
-	e.rule(c, is(header(6, 1), unix.IPPROTO_HOPOPTS), accept)
-	e.rule(c, is(header(6, 1), unix.IPPROTO_FRAGMENT), accept)
-	e.rule(c, compare(header(f.source, 1), expr.CmpOpGte, 0xFE), accept)
-	e.rule(c, compare(header(destination, 1), expr.CmpOpGte, 0xFE), accept)
+	e.rule(c, icmp, isNot(transport(0, 1), 128), back)
+	for _, next := range []byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_FRAGMENT, unix.IPPROTO_ROUTING} {
+		e.rule(c, is(header(6, 1), next), back)
+	}
+	for _, inside := range wrapped { // SRv6 might unwrap it, with our mark
+		e.rule(c, is(meta(expr.MetaKeyL4PROTO), inside), back)
+	}
+	e.rule(c, compare(header(f.source, 1), expr.CmpOpGte, f.special), back)
 }
 
 // applyPolicy decides in the kernel, so that a source which is shown nothing
@@ -134,8 +119,8 @@ func (e *expiry) applyPolicy(c, take *nftables.Chain, f family) {
 		if from == nil {
 			continue
 		}
-		match := in(header(f.source, f.addressLen), from)
-		if rule.Interfaces != nil {
+		match := in(f.from(), from)
+		if rule.Interfaces != nil || rule.VRFs != nil {
 			match = append(match, in(meta(expr.MetaKeyIIF), e.linkSet(fmt.Sprintf("rule%d_links%s", i+1, f.name), e.covered[i]))...)
 		}
 		if rule.Key != nil { // only the daemon can check the rest of the token
@@ -151,27 +136,32 @@ func (e *expiry) applyPolicy(c, take *nftables.Chain, f family) {
 
 // letRoute gives a packet one more hop of life, so that the kernel routes it
 // and the forward hook sees the way that it really chose.
-func (e *expiry) letRoute(c *nftables.Chain, pairs *nftables.Set, f family) {
+func (e *expiry) letRoute(c *nftables.Chain, f family) {
 	ours := e.policy.MarkMask
+	pairs := e.dynamicSet("pairs"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType), time.Second)
 	// The MTU check precedes the forward hook, and would answer in our place.
 	size := min(f.safeSize, e.leastMTU)
 	if !f.is4() {
 		size = max(size, 1280) - 40 // the field leaves out the header
 	}
 	small := compare(header(f.size, 2), expr.CmpOpLte, binary.BigEndian.AppendUint16(nil, uint16(size))...)
-	e.rule(c, small, markIs(ours, 0), f.setTTL(2), setMark(ours, ours), accept)
+	raise := e.chain("raise" + f.name)
+	e.rule(c, small, markIs(ours, 0), goTo(raise))
+	// Past this hook, a VRF's device stands in for the interface.
+	e.rule(raise, in(meta(expr.MetaKeyIIF), e.insideVRF), e.copyOver(arrivedNote))
+	e.rule(raise, f.addresses(), update(pairs))
+	e.rule(raise, f.setTTL(2), setMark(ours, ours), accept)
 
-	taken := append(markIs(ours, ours), f.expiring()...)
 	if e.ruleMarks == 0 { // no look-up will need the mark
-		e.rule(e.forward, taken, f.markWithNextHop(), e.handOver(routedWithHop))
+		e.rule(e.routed, f.expiring(), f.markWithNextHop(), e.handOver(routedWithHop))
 	}
-	e.rule(e.forward, taken, setMark(ours, 0), e.handOver(routed))
+	e.rule(e.routed, f.expiring(), setMark(ours, 0), e.handOver(routed))
 
 	// Policy routing may deliver the packet here after all.
 	e.rule(e.input, markIs(ours, ours), f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
 
 	// An expired packet earns no redirect. In both families a redirect has the
 	// packet's destination at byte 24.
-	about := part{header(f.source+f.addressLen, f.addressLen), f.second(expr.PayloadBaseTransportHeader, 24), lookup(pairs)}
+	about := part{f.to(), f.second(expr.PayloadBaseTransportHeader, 24), lookup(pairs)}
 	e.rule(e.output, f.icmpType(f.redirect), about, drop)
 }

@@ -17,25 +17,41 @@ type part = []expr.Any
 
 // family says where an IP version keeps what the rules look at.
 type family struct {
-	name                           string
-	nfproto, icmp, redirect, probe byte
-	source, addressLen, ttl, size  uint32
-	addressType                    nftables.SetDatatype
-	nextHop                        expr.RtKey
+	name                          string
+	nfproto, icmp                 byte
+	timeExceeded, redirect, probe byte
+	// extensible holds the types of error that have room for objects.
+	extensible []byte
+	// special is the least first byte of a multicast or link-local address.
+	special                       byte
+	etherType                     uint16
+	source, addressLen, ttl, size uint32
+	addressType                   nftables.SetDatatype
+	nextHop                       expr.RtKey
 	// safeSize is a packet size that no route's MTU is below.
 	safeSize uint32
 }
 
-var families = []family{
-	{"4", unix.NFPROTO_IPV4, unix.IPPROTO_ICMP, 5, 42, 12, 4, 8, 2, nftables.TypeIPAddr, expr.RtNexthop4, 552},
-	{"6", unix.NFPROTO_IPV6, unix.IPPROTO_ICMPV6, 137, 160, 8, 16, 7, 4, nftables.TypeIP6Addr, expr.RtNexthop6, 1280},
-}
+var families = []family{{
+	name: "4", nfproto: unix.NFPROTO_IPV4, icmp: unix.IPPROTO_ICMP, etherType: unix.ETH_P_IP,
+	timeExceeded: 11, redirect: 5, probe: 42, extensible: []byte{3, 11, 12}, special: 224,
+	source: 12, addressLen: 4, ttl: 8, size: 2, addressType: nftables.TypeIPAddr, nextHop: expr.RtNexthop4, safeSize: 552,
+}, {
+	name: "6", nfproto: unix.NFPROTO_IPV6, icmp: unix.IPPROTO_ICMPV6, etherType: unix.ETH_P_IPV6,
+	timeExceeded: 3, redirect: 137, probe: 160, extensible: []byte{1, 3}, special: 0xFE,
+	source: 8, addressLen: 16, ttl: 7, size: 4, addressType: nftables.TypeIP6Addr, nextHop: expr.RtNexthop6, safeSize: 1280,
+}}
+
+func (f family) from() expr.Any { return header(f.source, f.addressLen) }
+func (f family) to() expr.Any   { return header(f.source+f.addressLen, f.addressLen) }
 
 func (f family) is4() bool { return f.nfproto == unix.NFPROTO_IPV4 }
 
 func u32(v uint32) []byte { return binary.NativeEndian.AppendUint32(nil, v) }
 
 func meta(key expr.MetaKey) expr.Any { return &expr.Meta{Key: key, Register: 1} }
+
+func store(key expr.MetaKey) expr.Any { return &expr.Meta{Key: key, SourceRegister: true, Register: 1} }
 
 func header(offset, n uint32) expr.Any {
 	return &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: n}
@@ -62,13 +78,18 @@ func lookup(s *nftables.Set) expr.Any {
 
 func in(load expr.Any, s *nftables.Set) part { return part{load, lookup(s)} }
 
-func notIn(load expr.Any, s *nftables.Set) part {
-	return part{load, &expr.Lookup{SourceRegister: 1, SetName: s.Name, SetID: s.ID, Invert: true}}
+func absent(s *nftables.Set) expr.Any {
+	return &expr.Lookup{SourceRegister: 1, SetName: s.Name, SetID: s.ID, Invert: true}
 }
+
+func notIn(load expr.Any, s *nftables.Set) part { return part{load, absent(s)} }
 
 var (
 	accept = part{&expr.Verdict{Kind: expr.VerdictAccept}}
 	drop   = part{&expr.Verdict{Kind: expr.VerdictDrop}}
+	back   = part{&expr.Verdict{Kind: expr.VerdictReturn}}
+
+	storeMark = store(expr.MetaKeyMARK)
 )
 
 func update(s *nftables.Set, with ...expr.Any) part {
@@ -77,16 +98,14 @@ func update(s *nftables.Set, with ...expr.Any) part {
 
 func goTo(c *nftables.Chain) part { return part{&expr.Verdict{Kind: expr.VerdictGoto, Chain: c.Name}} }
 
+func jump(c *nftables.Chain) part { return part{&expr.Verdict{Kind: expr.VerdictJump, Chain: c.Name}} }
+
 func markIs(mask, value uint32) part {
 	return append(part{meta(expr.MetaKeyMARK)}, is(masked(u32(mask), u32(0)), u32(value)...)...)
 }
 
 func setMark(mask, value uint32) part {
-	return part{meta(expr.MetaKeyMARK), masked(u32(^mask), u32(value)), &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1}}
-}
-
-func perSecond(n uint32) *expr.Limit {
-	return &expr.Limit{Type: expr.LimitTypePkts, Rate: uint64(n), Unit: expr.LimitTimeSecond, Burst: n}
+	return part{meta(expr.MetaKeyMARK), masked(u32(^mask), u32(value)), storeMark}
 }
 
 func (f family) matches() part { return is(meta(expr.MetaKeyNFPROTO), f.nfproto) }
@@ -103,7 +122,7 @@ func (f family) expiring() part {
 
 // addresses loads the source and the destination, which are adjacent.
 func (f family) addresses() part {
-	return part{header(f.source, f.addressLen), f.second(expr.PayloadBaseNetworkHeader, f.source+f.addressLen)}
+	return part{f.from(), f.second(expr.PayloadBaseNetworkHeader, f.source+f.addressLen)}
 }
 
 // second loads an address after the one in register 1.
@@ -127,6 +146,6 @@ func (f family) markWithNextHop() part {
 	return part{
 		&expr.Rt{Register: 1, Key: f.nextHop},
 		&expr.Hash{SourceRegister: 1, DestRegister: 1, Length: f.addressLen, Modulus: math.MaxUint32, Seed: responder.HopSeed, Type: expr.HashTypeJenkins},
-		&expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1},
+		storeMark,
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/whichhop/whichhop/internal/mmsg"
 	"github.com/whichhop/whichhop/internal/nlattr"
 	"github.com/whichhop/whichhop/internal/responder"
 )
@@ -22,15 +23,57 @@ const (
 	attrMark, attrIn, attrOut, attrPayload, attrPrefix = 2, 4, 5, 9, 10
 )
 
+// Log prefixes, which tell the reader how a packet was taken.
+const (
+	probeRequest  = "probe, interface in mark"
+	underlayError = "underlay"
+	kernelError   = "error"
+	beforeRouting = "expired"
+	routed        = "routed"
+	routedWithHop = "routed, next hop in mark"
+	enteredNote   = "entered"
+	arrivedNote   = "arrived"
+	departedNote  = "departed"
+	trialPassed   = "trial"
+)
+
+var kinds = map[string]responder.Kind{
+	beforeRouting: responder.Expired, routed: responder.Expired, routedWithHop: responder.Expired,
+	probeRequest: responder.Probe, underlayError: responder.Underlay,
+	enteredNote: responder.Entered, arrivedNote: responder.Arrived, departedNote: responder.Departed,
+	kernelError: responder.Error, trialPassed: Trial,
+}
+
 // ErrOverrun means that packets came faster than they were read, and some are lost.
 var ErrOverrun = errors.New("packets arrived faster than they were answered")
 
-// Log reads the packets that the rules hand over.
+// Packet is one that the rules have handed over.
+type Packet struct {
+	responder.Taken
+	// Held is set where the kernel waits for a verdict.
+	Held bool
+	id   [4]byte
+}
+
+const (
+	readAtOnce = 32
+	// datagramSize holds the largest packet. Pages that stay untouched cost nothing.
+	datagramSize = 68 << 10
+)
+
+// Log reads the packets that the rules hand over. Logged and held packets share
+// its socket, so a note always comes before the error that it explains.
 type Log struct {
 	// FD becomes readable when a packet waits.
-	FD     int
-	buffer []byte
-	unread []byte
+	FD    int
+	group uint16
+
+	buffers        []byte
+	vectors        [readAtOnce]unix.Iovec
+	headers        [readAtOnce]mmsg.Header
+	next, received int
+	unread         []byte
+	request        []byte
 }
 
 // OpenLog listens to an NFLOG group.
@@ -42,86 +85,112 @@ func OpenLog(group uint16) (*Log, error) {
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferSize) != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, bufferSize) // as much as the system allows
 	}
-	l := &Log{FD: fd, buffer: make([]byte, 128<<10)}
-	if err := l.bind(group); err != nil {
+	l := &Log{FD: fd, group: group, buffers: make([]byte, readAtOnce*datagramSize)}
+	for i := range l.headers {
+		l.vectors[i] = unix.Iovec{Base: &l.buffers[i*datagramSize], Len: datagramSize}
+		l.headers[i].Iov, l.headers[i].Iovlen = &l.vectors[i], 1
+	}
+	b := nlattr.Append(l.begin(logConfig, unix.NLM_F_ACK), configCommand, commandBind)
+	b = nlattr.Append(b, configMode, 0, 0, 0xFF, 0xFF, copyPacket, 0)
+	b = nlattr.Append(b, configThreshold, 0, 0, 0, 1) // a packet held back would add to its round trip
+	if err := l.configure(b); err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot listen to NFLOG group %d; if another program does, set [intercept] log_group: %w", group, err), l.Close())
 	}
 	return l, nil
 }
 
-func (l *Log) bind(group uint16) error {
-	b := nlattr.Begin(nil, logConfig, unix.NLM_F_REQUEST|unix.NLM_F_ACK)
-	b = nlattr.Append(binary.BigEndian.AppendUint16(append(b, 0, 0), group), configCommand, commandBind)
-	b = nlattr.Append(b, configMode, append(binary.BigEndian.AppendUint32(nil, 0xFFFF), copyPacket, 0)...)
-	b = nlattr.Append(b, configThreshold, 0, 0, 0, 1) // a packet held back would add to its round trip
-	if _, err := unix.Write(l.FD, nlattr.End(b)); err != nil {
+func (l *Log) begin(kind, flags uint16) []byte {
+	return binary.BigEndian.AppendUint16(append(nlattr.Begin(l.request, kind, unix.NLM_F_REQUEST|flags), 0, 0), l.group)
+}
+
+func (l *Log) write(b []byte) error {
+	l.request = nlattr.End(b)
+	_, err := unix.Write(l.FD, l.request)
+	return err
+}
+
+// configure must precede the rules, as it takes the first message for its answer.
+func (l *Log) configure(b []byte) error {
+	if err := l.write(b); err != nil {
 		return err
 	}
-	n, err := unix.Read(l.FD, l.buffer)
+	n, err := unix.Read(l.FD, l.buffers)
 	if err != nil {
 		return err
 	}
-	if kind, body, _ := nlattr.NextMessage(l.buffer[:n]); kind == unix.NLMSG_ERROR && binary.NativeEndian.Uint32(body) != 0 {
+	if kind, body, _ := nlattr.NextMessage(l.buffers[:n]); kind == unix.NLMSG_ERROR && binary.NativeEndian.Uint32(body) != 0 {
 		return unix.Errno(-int32(binary.NativeEndian.Uint32(body)))
 	}
 	return nil
 }
 
-// Next reads a packet into e, which is valid until the next call. It reports
+// Buffered reports whether packets wait that the descriptor does not show.
+func (l *Log) Buffered() bool { return l.next < l.received || len(l.unread) > 0 }
+
+// Next reads a packet into p, which is valid until the next call. It reports
 // false when none waits.
-func (l *Log) Next(e *responder.Taken) (bool, error) {
+func (l *Log) Next(p *Packet) (bool, error) {
 	for {
 		kind, body, rest := nlattr.NextMessage(l.unread)
-		if l.unread = rest; kind == logPacket && len(body) >= 4 && parseLogged(e, body[4:]) {
+		if l.unread = rest; p.parse(kind, body) {
 			return true, nil
 		}
-		if len(rest) > 0 {
-			continue
+		if !l.Buffered() {
+			var err error
+			l.next = 0
+			switch l.received, err = mmsg.Receive(l.FD, l.headers[:]); err {
+			case nil:
+			case unix.EAGAIN, unix.EINTR:
+				return false, nil
+			case unix.ENOBUFS:
+				return false, ErrOverrun
+			default:
+				return false, err
+			}
 		}
-		n, err := unix.Read(l.FD, l.buffer)
-		switch {
-		case errors.Is(err, unix.EAGAIN):
-			return false, nil
-		case errors.Is(err, unix.ENOBUFS):
-			return false, ErrOverrun
-		case err != nil:
-			return false, err
+		if len(l.unread) == 0 {
+			l.unread = l.buffers[l.next*datagramSize:][:l.headers[l.next].Len]
+			l.next++
 		}
-		l.unread = l.buffer[:n]
 	}
 }
 
-var kinds = map[string]responder.Kind{
-	beforeRouting + "\x00": responder.Expired,
-	routed + "\x00":        responder.Expired,
-	routedWithHop + "\x00": responder.Expired,
-	probeRequest + "\x00":  responder.Probe,
-	underlayError + "\x00": responder.Underlay,
+// parse reports false for any other message, such as another program's log.
+func (p *Packet) parse(kind uint16, body []byte) bool {
+	*p = Packet{}
+	switch {
+	case len(body) < 4:
+	case kind == logPacket:
+		p.parseLogged(body[4:])
+	case kind == queuePacket:
+		p.parseHeld(body[4:])
+	}
+	return p.Kind != ""
 }
 
-// parseLogged reports false for a packet that another program's rule logged.
-func parseLogged(e *responder.Taken, b []byte) bool {
-	*e = responder.Taken{}
+func (p *Packet) parseLogged(b []byte) {
+	var prefix []byte
 	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
 		switch {
 		case kind == attrPayload:
-			e.Bytes = v
-		case kind == attrPrefix:
-			e.HasHopHash = string(v) == routedWithHop+"\x00"
-			e.Kind = kinds[string(v)]
+			p.Bytes = v
+		case kind == attrPrefix && len(v) > 0:
+			prefix = v[:len(v)-1]
 		case len(v) != 4:
 		case kind == attrMark:
-			e.Mark = binary.BigEndian.Uint32(v)
+			p.Mark = binary.BigEndian.Uint32(v)
 		case kind == attrIn:
-			e.Arrival = binary.BigEndian.Uint32(v)
+			p.Arrival = binary.BigEndian.Uint32(v)
 		case kind == attrOut:
-			e.Departure = binary.BigEndian.Uint32(v)
+			p.Departure = binary.BigEndian.Uint32(v)
 		}
 	}
-	if e.HasHopHash {
-		e.HopHash, e.Mark = e.Mark, 0
+	switch p.Kind = kinds[string(prefix)]; {
+	case string(prefix) == routedWithHop:
+		p.HasHopHash, p.HopHash, p.Mark = true, p.Mark, 0
+	case p.Kind == responder.Probe && p.Mark != 0:
+		p.Arrival, p.Mark = p.Mark, 0
 	}
-	return e.Kind != ""
 }
 
 // Close stops listening.

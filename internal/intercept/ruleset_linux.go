@@ -3,8 +3,6 @@ package intercept
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -13,96 +11,40 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
-	"github.com/whichhop/whichhop/internal/netstate"
 	"github.com/whichhop/whichhop/internal/policy"
 )
-
-// facts is all that the rules need to know of the router's state.
-type facts struct {
-	forwarding4, forwarding6 []uint32
-	vxlanPorts               []uint16
-	bridges                  []bridge
-	covered                  [][]uint32 // the links that each policy rule names
-	leastMTU, ruleMarks      uint32
-}
-
-type bridge struct {
-	index uint32
-	mac   []byte
-}
-
-func factsOf(p *policy.Policy, s *netstate.State) facts {
-	f := facts{leastMTU: math.MaxUint32, ruleMarks: s.RuleMarks, covered: make([][]uint32, len(p.Rules))}
-	for _, index := range slices.Sorted(maps.Keys(s.Links)) {
-		l := s.Links[index]
-		f.leastMTU = min(f.leastMTU, l.MTU)
-		if l.InVRF || index == netstate.Loopback {
-			continue
-		}
-		if l.Forwards4 {
-			f.forwarding4 = append(f.forwarding4, index)
-		}
-		if l.Forwards6 {
-			f.forwarding6 = append(f.forwarding6, index)
-		}
-		if l.VXLAN != nil && !slices.Contains(f.vxlanPorts, l.VXLAN.Port) {
-			f.vxlanPorts = append(f.vxlanPorts, l.VXLAN.Port)
-		}
-		if l.Bridge {
-			f.bridges = append(f.bridges, bridge{index, l.MAC})
-		}
-		for i, r := range p.Rules {
-			if r.Interfaces != nil && r.Interfaces.Match(l.Name) {
-				f.covered[i] = append(f.covered[i], index)
-			}
-		}
-	}
-	return f
-}
 
 // ruleset is one generation of chains and sets. Their names carry its number,
 // so that one batch can remove the old and add the new.
 type ruleset struct {
 	*Table
+	table *nftables.Table // the one that it is written to
 	facts
 	policy     *policy.Policy
 	generation int
 	chains     []*nftables.Chain
 	sets       []*nftables.Set
+	objects    []nftables.Obj
 	err        error
 }
 
 func (r *ruleset) add() {
-	r.addExpiry()
+	r.addTransit()
 	r.addProbe()
 	r.addHeadEnd()
 	r.addTailEnd()
 }
 
-// limit returns a chain that passes on to next what is within the rate limits,
-// of each source and of all, and gives the verdict to the rest.
-func (r *ruleset) limit(name string, total uint32, excess part, next func(family) *nftables.Chain) *nftables.Chain {
-	each, all := r.chain(name+"_each"), r.chain(name+"_all")
-	within := r.chain(name + "_within")
-	for _, f := range families {
-		sources := r.set(&nftables.Set{
-			Name: name + "_sources" + f.name, KeyType: f.addressType,
-			Dynamic: true, HasTimeout: true, Timeout: 2 * time.Second, Size: maxSources,
-		}, nil)
-		r.rule(each, f.matches(), part{header(f.source, f.addressLen)}, update(sources, perSecond(r.policy.PerSourcePerSecond)), goTo(all))
-		r.rule(within, f.matches(), goTo(next(f)))
-	}
-	r.rule(all, part{perSecond(total)}, goTo(within))
-	r.rule(each, excess)
-	r.rule(all, excess)
-	return each
-}
+// alive matches while the daemon keeps up its heartbeat.
+func (r *ruleset) alive() part { return in(meta(expr.MetaKeyNFPROTO), r.heartbeat) }
 
 func (r *ruleset) handOver(prefix string) part { return append(r.copyOver(prefix), drop...) }
 
-func (r *ruleset) copyOver(prefix string) part {
+func (r *ruleset) copyOver(prefix string) part { return logTo(r.policy.LogGroup, prefix) }
+
+func logTo(group uint16, prefix string) part {
 	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX
-	return part{&expr.Log{Key: keys, Group: r.policy.LogGroup, Data: []byte(prefix)}}
+	return part{&expr.Log{Key: keys, Group: group, Data: []byte(prefix)}}
 }
 
 func (r *ruleset) remove() {
@@ -112,6 +54,9 @@ func (r *ruleset) remove() {
 	}
 	for _, s := range r.sets {
 		r.conn.DelSet(s)
+	}
+	for _, o := range r.objects {
+		r.conn.DeleteObject(o)
 	}
 }
 
@@ -141,6 +86,11 @@ func (r *ruleset) set(s *nftables.Set, elements []nftables.SetElement) *nftables
 		r.err = errors.Join(r.err, r.conn.SetAddElements(s, chunk))
 	}
 	return s
+}
+
+// dynamicSet is one that rules add to.
+func (r *ruleset) dynamicSet(name string, key nftables.SetDatatype, timeout time.Duration) *nftables.Set {
+	return r.set(&nftables.Set{Name: name, KeyType: key, Dynamic: true, HasTimeout: true, Timeout: timeout, Size: maxSources}, nil)
 }
 
 func (r *ruleset) linkSet(name string, links []uint32) *nftables.Set {

@@ -27,31 +27,44 @@ const (
 
 // Table is the daemon's nftables table.
 type Table struct {
-	// Rewrites is false where nftables may not change a packet, as in a user
-	// namespace. Every packet is then taken before routing.
-	Rewrites bool
+	Features
 
 	conn      *nftables.Conn
 	socket    *netlink.Conn
 	table     *nftables.Table
 	heartbeat *nftables.Set
 	installed *ruleset
+	// members is what the netdev table was last written for.
+	members *memberFacts
 }
 
 // OpenTable creates the table, empty.
-func OpenTable() (*Table, error) {
-	t := &Table{table: &nftables.Table{Name: tableName, Family: nftables.TableFamilyINet}}
+func OpenTable() (*Table, error) { return openTable(tableName) }
+
+// FindFeatures tries the kernel in a table that no packet reaches, beside any daemon.
+func FindFeatures() (Features, error) {
+	t, err := openTable(fmt.Sprintf("%s_check_%d", tableName, unix.Getpid()))
+	if err != nil {
+		return Features{}, err
+	}
+	return t.Features, t.Close()
+}
+
+func openTable(name string) (*Table, error) {
+	t := &Table{table: &nftables.Table{Name: name, Family: nftables.TableFamilyINet}}
 	var err error
 	t.conn, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
 		t.socket = c
-		return errors.Join(c.SetReadBuffer(bufferSize), c.SetWriteBuffer(bufferSize))
+		return errors.Join(c.SetReadBuffer(4*bufferSize), c.SetWriteBuffer(bufferSize))
 	}))
 	if err != nil {
 		return nil, fmt.Errorf("this kernel seems to lack nftables: %w", err)
 	}
-	if err = t.createOwned(); err == nil {
+	if err = t.createOwned(t.table); err == nil {
 		t.heartbeat = &nftables.Set{Table: t.table, Name: "heartbeat", KeyType: nftables.TypeNFProto, HasTimeout: true, Timeout: beatLifetime}
-		t.conn.AddObj(t.unanswered())
+		for _, kind := range limitedKinds {
+			t.conn.AddObj(t.limitedCounter(kind))
+		}
 		err = errors.Join(t.conn.AddSet(t.heartbeat, nil), t.conn.Flush())
 	}
 	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EEXIST) {
@@ -62,17 +75,17 @@ func OpenTable() (*Table, error) {
 	if err != nil {
 		return nil, errors.Join(err, t.Close())
 	}
-	t.Rewrites = t.mayRewrite()
+	t.findFeatures()
 	return t, nil
 }
 
 // createOwned sends its own batch, because the library cannot set table flags.
-func (t *Table) createOwned() error {
+func (t *Table) createOwned(owned *nftables.Table) error {
 	message := func(kind netlink.HeaderType, flags netlink.HeaderFlags, data []byte) netlink.Message {
 		return netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: data}
 	}
 	subsystem := []byte{0, 0, 0, unix.NFNL_SUBSYS_NFTABLES}
-	table := nlattr.Append([]byte{unix.NFPROTO_INET, 0, 0, 0}, unix.NFTA_TABLE_NAME, []byte(tableName+"\x00")...)
+	table := nlattr.Append([]byte{byte(owned.Family), 0, 0, 0}, unix.NFTA_TABLE_NAME, []byte(owned.Name+"\x00")...)
 	table = nlattr.Append(table, unix.NFTA_TABLE_FLAGS, 0, 0, 0, tableOwner)
 	_, err := t.socket.SendMessages([]netlink.Message{
 		message(unix.NFNL_MSG_BATCH_BEGIN, 0, subsystem),
@@ -83,14 +96,6 @@ func (t *Table) createOwned() error {
 		_, err = t.socket.Receive()
 	}
 	return err
-}
-
-// mayRewrite tries a rewriting rule in a chain that no packet reaches.
-func (t *Table) mayRewrite() bool {
-	chain := t.conn.AddChain(&nftables.Chain{Table: t.table, Name: "trial"})
-	t.conn.AddRule(&nftables.Rule{Table: t.table, Chain: chain, Exprs: families[0].setTTL(2)})
-	t.conn.DelChain(chain)
-	return t.flush() == nil
 }
 
 // flush commits the batch. After some errors the library leaves the remaining
@@ -105,8 +110,9 @@ func (t *Table) flush() error {
 
 // Install replaces the rules in one step, if the policy or the state calls for
 // others. After an error the old ones are still in force.
-func (t *Table) Install(p *policy.Policy, s *netstate.State) error {
-	next := &ruleset{Table: t, policy: p, facts: factsOf(p, s)}
+func (t *Table) Install(p *policy.Policy, s *netstate.State, firewall Firewall) error {
+	next := &ruleset{Table: t, table: t.table, policy: p, facts: factsOf(p, s)}
+	next.firewall = firewall
 	if old := t.installed; old != nil {
 		if old.policy == p && reflect.DeepEqual(old.facts, next.facts) {
 			return nil

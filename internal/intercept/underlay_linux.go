@@ -10,28 +10,43 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/responder"
 )
 
-// addHeadEnd copies the errors that quote a VXLAN packet. The kernel still gets
-// them, to learn the path MTU from.
+// addHeadEnd hands over the errors that quote a tunnel's packet. The kernel
+// does nothing with those of UDP tunnels but learn the path MTU, so a copy will
+// do. It relays some of the others, and so must wait for the daemon's verdict.
 func (r *ruleset) addHeadEnd() {
-	if r.vxlanPorts == nil || !slices.ContainsFunc(r.policy.Rules, func(rule policy.Rule) bool { return rule.Reveal&policy.Underlay != 0 }) {
+	if r.policy.Audience(policy.Underlay) == nil {
 		return
 	}
-	take := r.chain("underlay_take")
-	r.rule(take, r.copyOver(underlayError))
-	limits := r.limit("underlay", r.policy.UnderlayPerSecond, accept, func(family) *nftables.Chain { return take })
+	limits := r.limiter("underlay", r.policy.PerSourcePerSecond, r.policy.UnderlayPerSecond)
 	input := r.hook("underlay", nftables.ChainHookInput, last)
 	for _, f := range families {
+		// SRv6 has no device, so its errors are always looked for.
 		types, protocol, port := []byte{1, 2, 3}, uint32(8+6), uint32(8+40+2)
+		protocols := []byte{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_GRE, unix.IPPROTO_ROUTING, unix.IPPROTO_DSTOPTS}
 		if f.is4() {
-			types, protocol, port = []byte{3, 11}, 8+9, 8+20+2
+			types, protocol, port, protocols = []byte{3, 11}, 8+9, 8+20+2, protocols[:3]
 		}
+		c := r.chain("underlay" + f.name)
 		for _, typ := range types {
-			for _, p := range r.vxlanPorts {
-				r.rule(input, f.icmpType(typ), is(transport(protocol, 1), unix.IPPROTO_UDP),
-					is(transport(port, 2), binary.BigEndian.AppendUint16(nil, p)...), goTo(limits))
-			}
+			r.rule(input, f.icmpType(typ), r.alive(), goTo(c))
+		}
+		take := func(quotes, how part) {
+			r.rule(c, quotes, limits.within(f, f.from()), how)
+			r.rule(c, quotes, r.countLimited(responder.Underlay), accept)
+		}
+		copied := slices.Concat(r.copyOver(underlayError), accept)
+		for _, p := range r.tunnelPorts {
+			take(append(is(transport(protocol, 1), unix.IPPROTO_UDP), is(transport(port, 2), binary.BigEndian.AppendUint16(nil, p)...)...), copied)
+		}
+		held := copied
+		if r.Queues && r.kernelRelays {
+			held = r.enqueue(r.policy.LogGroup)
+		}
+		for _, p := range protocols {
+			take(is(transport(protocol, 1), p), held)
 		}
 	}
 }
@@ -40,7 +55,7 @@ func (r *ruleset) addHeadEnd() {
 // does not. A small outer TTL crosses the decapsulation in our mark bits.
 func (r *ruleset) addTailEnd() {
 	mask := r.policy.MarkMask
-	if !r.policy.Underlay.PropagateTTL || r.vxlanPorts == nil || !r.Rewrites || r.ruleMarks&mask != 0 {
+	if !r.policy.Underlay.PropagateTTL || !r.hasTunnels || !r.MayMark(r.policy, r.ruleMarks) {
 		return
 	}
 	note, lower := r.chain("outer_ttl"), r.chain("inner_ttl")
@@ -49,9 +64,12 @@ func (r *ruleset) addTailEnd() {
 	r.rule(prerouting, part{meta(expr.MetaKeyMARK)}, isNot(masked(u32(mask), u32(0)), u32(0)...), goTo(lower))
 	most := byte(1<<min(bits.OnesCount32(mask), 5) - 2) // all bits set means an expiring packet
 	for _, f := range families {
-		for _, p := range r.vxlanPorts {
-			r.rule(input, f.matches(), is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), is(transport(2, 2), binary.BigEndian.AppendUint16(nil, p)...),
-				compare(header(f.ttl, 1), expr.CmpOpLte, most), goTo(note))
+		low := append(f.matches(), compare(header(f.ttl, 1), expr.CmpOpLte, most)...)
+		for _, p := range r.tunnelPorts {
+			r.rule(input, low, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), is(transport(2, 2), binary.BigEndian.AppendUint16(nil, p)...), goTo(note))
+		}
+		for _, p := range []byte{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_GRE} {
+			r.rule(input, low, is(meta(expr.MetaKeyL4PROTO), p), goTo(note))
 		}
 		for ttl := byte(1); ttl <= most; ttl++ {
 			value := spread(ttl, mask)

@@ -21,8 +21,15 @@ import (
 // Program is the built whichhop, which any user may run. [Main] sets it.
 var Program string
 
+// ProgramVariable names a program that is built already, for a machine without Go.
+const ProgramVariable = "WHICHHOP_TEST_PROGRAM"
+
 // Main builds the program and runs the tests. Call it from TestMain.
 func Main(m *testing.M) {
+	if Program = os.Getenv(ProgramVariable); Program != "" {
+		m.Run()
+		return
+	}
 	dir, err := os.MkdirTemp("", "whichhop")
 	if err == nil {
 		defer os.RemoveAll(dir)

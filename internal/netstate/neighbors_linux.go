@@ -22,8 +22,10 @@ var neighborStates = map[int]icmpext.State{
 	unix.NUD_FAILED:     icmpext.StateFailed,
 }
 
-// NeighborState returns the state of one entry, or zero if there is none.
-func (r *Routes) NeighborState(link uint32, address netip.Addr) icmpext.State {
+// Neighbor returns one entry, whose state is zero if there is none. Its MAC is
+// valid until the next look-up.
+func (r *Routes) Neighbor(link uint32, address netip.Addr) Neighbor {
+	n := Neighbor{Link: link, Address: address}
 	family := byte(unix.AF_INET6)
 	if address.Is4() {
 		family = unix.AF_INET
@@ -33,9 +35,15 @@ func (r *Routes) NeighborState(link uint32, address netip.Addr) icmpext.State {
 	r.request = nlattr.End(appendAddress(b, unix.NDA_DST, address))
 	kind, body, err := r.ask()
 	if err != nil || kind != unix.RTM_NEWNEIGH || len(body) < unix.SizeofNdMsg {
-		return 0
+		return n
 	}
-	return neighborStates[int(native.Uint16(body[8:]))]
+	n.State = neighborStates[int(native.Uint16(body[8:]))]
+	for kind, v, rest := nlattr.Next(body[unix.SizeofNdMsg:]); v != nil; kind, v, rest = nlattr.Next(rest) {
+		if kind == unix.NDA_LLADDR {
+			n.MAC = v
+		}
+	}
+	return n
 }
 
 // Neighbors returns the ARP table and the neighbour cache.

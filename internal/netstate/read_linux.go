@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net"
 	"net/netip"
 	"os"
 	"strings"
@@ -25,24 +26,31 @@ func Read() (*State, error) {
 			return nil, fmt.Errorf("reading links, addresses and rules: %w", err)
 		}
 	}
-	s := &State{Links: make(map[uint32]*Link, len(links))}
+	s := &State{Links: make(map[uint32]*Link, len(links)), owned: map[ownAddress]bool{}}
 	s.Hostname, _ = os.Hostname() // without one, the node object has no name
-	forwards6 := sysctl("ipv6/conf/all/forwarding") != "0"
+	forwards6 := Sysctl("ipv6/conf/all/forwarding") != "0"
 	for _, l := range links {
 		a := l.Attrs()
-		s.Links[uint32(a.Index)] = &Link{
+		link := &Link{
 			Index: uint32(a.Index), MTU: uint32(a.MTU), Name: a.Name, MAC: a.HardwareAddr,
-			Master: uint32(a.MasterIndex), VXLAN: vxlanOf(l),
 			AltNames: a.AltNames, Running: a.RawFlags&unix.IFF_RUNNING != 0,
-			Bridge:    l.Type() == "bridge",
-			InVRF:     l.Type() == "vrf" || a.Slave != nil && a.Slave.SlaveType() == "vrf",
-			Forwards4: sysctl("ipv4/conf/"+a.Name+"/forwarding") != "0", Forwards6: forwards6,
+			Bridge: l.Type() == "bridge", Tunnel: tunnelOf(l),
+			Forwards4: Sysctl("ipv4/conf/"+a.Name+"/forwarding") != "0", Forwards6: forwards6,
+		}
+		s.Links[link.Index] = link
+		if l.Type() == "vrf" {
+			s.VRFs = append(s.VRFs, link.Index)
+		}
+		if link.Tunnel != nil {
+			s.Tunnels = append(s.Tunnels, link)
 		}
 	}
+	s.stack(links)
 	for _, a := range addresses {
-		address, _ := netip.AddrFromSlice(a.IP)
-		if l := s.Links[uint32(a.LinkIndex)]; l != nil && a.Flags&unix.IFA_F_TENTATIVE == 0 {
-			l.Addresses = append(l.Addresses, address.Unmap())
+		address := addressOf(a.IP)
+		if l := s.Links[uint32(a.LinkIndex)]; l != nil && a.Flags&unix.IFA_F_TENTATIVE == 0 && address.IsValid() {
+			l.Addresses = append(l.Addresses, address)
+			s.owned[ownAddress{l.VRF, address}] = !address.IsMulticast()
 		}
 	}
 	for _, r := range rules {
@@ -51,25 +59,22 @@ func Read() (*State, error) {
 		} else if r.Mark != 0 {
 			s.RuleMarks = math.MaxUint32
 		}
+		const local, main = 0, 32766 // the priorities of the kernel's own rules start at these
+		s.PolicyRouted = s.PolicyRouted || r.Priority > local && r.Priority < main || r.Table < unix.RT_TABLE_DEFAULT || r.Table > unix.RT_TABLE_LOCAL
 	}
 	return s, nil
 }
 
-func vxlanOf(l netlink.Link) *VXLAN {
-	v, ok := l.(*netlink.Vxlan)
-	if !ok {
-		return nil
+// addressOf reads the unspecified address as none.
+func addressOf(ip net.IP) netip.Addr {
+	if a, _ := netip.AddrFromSlice(ip); !a.Unmap().IsUnspecified() {
+		return a.Unmap()
 	}
-	local, _ := netip.AddrFromSlice(v.SrcAddr)
-	remote, _ := netip.AddrFromSlice(v.Group)
-	return &VXLAN{VNI: uint32(v.VxlanId), Port: uint16(v.Port), Local: local.Unmap(), Remote: remote.Unmap()}
+	return netip.Addr{}
 }
 
-// KernelAnswersProbe reports whether the kernel's own PROBE responder is on.
-func KernelAnswersProbe() bool { return sysctl("ipv4/icmp_echo_enable_probe") != "0" }
-
-// sysctl returns a network setting, or "0" where the kernel has no such thing.
-func sysctl(name string) string {
+// Sysctl returns a network setting, or "0" where the kernel has no such thing.
+func Sysctl(name string) string {
 	b, err := os.ReadFile("/proc/sys/net/" + name)
 	if err != nil {
 		return "0"

@@ -66,7 +66,7 @@ func (r *Routes) Match(q *Query) (*Route, error) { return r.get(&r.matched, q, u
 // for IPv4 under hash policy 0 and, for the fields that it can pass, 3.
 func (r *Routes) Choose(q *Query) (Path, bool) {
 	policy := r.hashPolicy.digit()
-	if exact := policy == '0' || policy == '3' && q.hasPorts(); !exact || !q.Packet.Source.Is4() {
+	if exact := policy == '0' || policy == '3' && q.hasPorts(); !exact || q.Arrival == 0 || !q.Packet.Source.Is4() {
 		return Path{}, false
 	}
 	route, err := r.get(&r.chosen, q, 0)
@@ -97,6 +97,8 @@ func (q *Query) marshal(b []byte, flags uint32) []byte {
 	b = appendAddress(native.AppendUint32(b, flags), unix.RTA_DST, p.Destination)
 	if q.Arrival != 0 {
 		b = nlattr.AppendUint32(appendAddress(b, unix.RTA_SRC, p.Source), unix.RTA_IIF, q.Arrival)
+	} else if q.VRF != 0 {
+		b = nlattr.AppendUint32(b, unix.RTA_OIF, q.VRF)
 	}
 	if q.hasPorts() || p.Protocol == icmp {
 		b = nlattr.Append(b, unix.RTA_IP_PROTO, p.Protocol)
@@ -157,6 +159,8 @@ func lookupError(errno unix.Errno) error {
 
 // addPath reads the attributes of a route, or of one of its next hops.
 func (r *Route) addPath(p Path, b []byte) {
+	var encapsulation []byte
+	isSRv6 := false
 	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
 		switch {
 		case kind == unix.RTA_OIF && len(v) == 4:
@@ -168,13 +172,27 @@ func (r *Route) addPath(p Path, b []byte) {
 		case kind == unix.RTA_PREFSRC:
 			r.Source, _ = netip.AddrFromSlice(v)
 		case kind == unix.RTA_ENCAP:
-			p.Encapsulated = true
+			p.Encapsulated, encapsulation = true, v
+		case kind == unix.RTA_ENCAP_TYPE && len(v) >= 2:
+			isSRv6 = native.Uint16(v) == unix.LWTUNNEL_ENCAP_SEG6
 		case kind == unix.RTA_MULTIPATH:
 			r.addPaths(v)
 		}
 	}
+	if isSRv6 {
+		p.readSegments(encapsulation)
+	}
 	if p.Link != 0 {
 		r.Paths = append(r.Paths, p)
+	}
+}
+
+// readSegments reads a mode and a routing header, whose list runs from last to first.
+func (p *Path) readSegments(encapsulation []byte) {
+	const lastEntry, list = 4 + 4, 4 + 8
+	if _, v, _ := nlattr.Next(encapsulation); len(v) > list && len(v) >= list+16*(int(v[lastEntry])+1) {
+		p.LastSegment = netip.AddrFrom16([16]byte(v[list:]))
+		p.FirstSegment = netip.AddrFrom16([16]byte(v[list+16*int(v[lastEntry]):]))
 	}
 }
 

@@ -14,8 +14,31 @@ import (
 type State struct {
 	Hostname string
 	Links    map[uint32]*Link
+	// VRFs holds the index of each VRF device, and Tunnels each tunnel device.
+	VRFs    []uint32
+	Tunnels []*Link
 	// RuleMarks has every packet mark bit that some "ip rule" looks at.
 	RuleMarks uint32
+	// PolicyRouted is set where more than its destination may decide a packet's route.
+	PolicyRouted bool
+
+	owned map[ownAddress]bool
+}
+
+type ownAddress struct {
+	vrf     uint32
+	address netip.Addr
+}
+
+// Owns reports whether a unicast address is the router's own in a VRF.
+func (s *State) Owns(vrf uint32, a netip.Addr) bool { return s.owned[ownAddress{vrf, a}] }
+
+// NameOf returns a link's name, which is empty if there is no such link.
+func (s *State) NameOf(index uint32) string {
+	if l := s.Links[index]; l != nil {
+		return l.Name
+	}
+	return ""
 }
 
 // Loopback is the index of the loopback interface in every namespace.
@@ -23,25 +46,62 @@ const Loopback = 1
 
 // Link is a network interface.
 type Link struct {
-	VXLAN           *VXLAN
-	Master          uint32
 	Index, MTU      uint32
 	Name            string
 	AltNames        []string
 	MAC             []byte
 	Running, Bridge bool
-	// InVRF is set for a VRF device and for its members.
-	InVRF                bool
+	// VRF is the index of the VRF device, which is in its own VRF, or else zero.
+	VRF                  uint32
 	Forwards4, Forwards6 bool
 	// Addresses are the usable ones, primary first.
 	Addresses []netip.Addr
+	Tunnel    *Tunnel
+	// Members are the lowest bridge ports and bond members beneath the link.
+	Members []uint32
+	// Spread says how the link picks among them.
+	Spread Spread
 }
 
-// VXLAN is the setting of a VXLAN device. Either address may be absent.
-type VXLAN struct {
-	VNI           uint32
-	Port          uint16
+// IsVRF reports whether the link is a VRF device.
+func (l *Link) IsVRF() bool { return l.VRF == l.Index }
+
+// Spread is what decides the member that a packet leaves by.
+type Spread uint8
+
+// The spreads, each less predictable than the one before.
+const (
+	ByMAC Spread = iota
+	ByHeaders
+	ByChance
+)
+
+// Encapsulation is a kind of tunnel.
+type Encapsulation uint8
+
+// The encapsulations. GRETAP is GRE with Ethernet inside.
+const (
+	VXLAN Encapsulation = iota + 1
+	GENEVE
+	GRE
+	GRETAP
+	IPinIP
+)
+
+// Marking is what a tunnel's packets are known by, beside their addresses.
+type Marking struct {
+	Encapsulation Encapsulation
+	// ID is a VNI or a GRE key.
+	ID   uint32
+	Port uint16
+}
+
+// Tunnel is the setting of a tunnel device. Either address may be absent.
+type Tunnel struct {
+	Marking
 	Local, Remote netip.Addr
+	// Overlays holds the VRF of each IP interface that sends into the tunnel.
+	Overlays []uint32
 }
 
 // Route is what the routing table has for one packet.
@@ -59,6 +119,8 @@ type Path struct {
 	Gateway netip.Addr
 	// Encapsulated is set where the packet leaves inside another.
 	Encapsulated bool
+	// FirstSegment and LastSegment belong to an SRv6 path.
+	FirstSegment, LastSegment netip.Addr
 }
 
 // Neighbor is an entry of the ARP table or the neighbour cache.
@@ -70,10 +132,10 @@ type Neighbor struct {
 }
 
 // Query describes a packet to the routing table. Without an arrival
-// interface it is one that the router itself sends.
+// interface it is one that the router itself sends, in the VRF given.
 type Query struct {
-	Packet        icmpext.Packet
-	Arrival, Mark uint32
+	Packet             icmpext.Packet
+	Arrival, VRF, Mark uint32
 }
 
 // What a look-up can say in place of a route.

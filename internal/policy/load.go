@@ -47,13 +47,9 @@ func parse(text []byte, folder string) (*Policy, error) {
 		ErrorsPerSecond: 1000, ProbesPerSecond: 1000, UnderlayPerSecond: 1000, PerSourcePerSecond: 100,
 		MarkMask: 0x00F00000, LogGroup: 5837, folder: folder,
 	}
-	var ruleLines []int
 	for _, e := range entries {
 		if err := p.apply(e); err != nil {
 			return nil, fmt.Errorf("%d: %q: %w", e.line, e.key, err)
-		}
-		if len(p.Rules) > len(ruleLines) {
-			ruleLines = append(ruleLines, e.line)
 		}
 	}
 	for _, e := range slices.Backward(entries) { // the two classes are judged together
@@ -61,9 +57,9 @@ func parse(text []byte, folder string) (*Policy, error) {
 			return nil, fmt.Errorf("%d: %q: %w", e.line, e.key, err)
 		}
 	}
-	for i, r := range p.Rules {
+	for _, r := range p.Rules {
 		if len(r.From) == 0 {
-			return nil, fmt.Errorf(`%d: "rule.from": expected in every rule, with at least one prefix such as "10.0.0.0/8"`, ruleLines[i])
+			return nil, fmt.Errorf(`%d: "rule.from": expected in every rule, with at least one prefix such as "10.0.0.0/8"`, r.Line)
 		}
 	}
 	return p, nil
@@ -75,7 +71,7 @@ func (p *Policy) apply(e entry) error {
 		if len(p.Rules) == maxRules {
 			return fmt.Errorf("expected at most %d rules", maxRules)
 		}
-		p.Rules = append(p.Rules, Rule{Fields: Index | Address | Name | MTU})
+		p.Rules = append(p.Rules, Rule{Line: e.line, Fields: Index | Address | Name | MTU})
 		return nil
 	case e.key == "rule", strings.HasPrefix(e.key, "rule.") && len(p.Rules) == 0:
 		return errors.New("expected [[rule]], in double brackets, before each rule")
@@ -89,7 +85,7 @@ func (p *Policy) apply(e entry) error {
 	section, _, _ := strings.Cut(e.key, ".")
 	known := keysUnder(section)
 	if known == nil {
-		known = []string{"[[rule]]", "[node]", "[probe]", "[underlay]", "[limits]", "[intercept]", "[wire]"}
+		known = []string{"[[rule]]", "[node]", "[probe]", "[underlay]", "[limits]", "[intercept]", "[wire]", "[metrics]"}
 	}
 	return fmt.Errorf("unknown key; expected one of %s", strings.Join(known, ", "))
 }

@@ -52,7 +52,7 @@ const clean = "[[rule]]\nfrom = ['10.1.0.0/16', '10.0.0.0/8']\nreveal = ['node',
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
 	want, err := load(t, clean)
-	rule := Rule{From: Prefixes{netip.MustParsePrefix("10.0.0.0/8")}, Reveal: Node | NextHop, Fields: Index | Address | Name | MTU}
+	rule := Rule{Line: 1, From: Prefixes{netip.MustParsePrefix("10.0.0.0/8")}, Reveal: Node | NextHop, Fields: Index | Address | Name | MTU}
 	if err != nil || !reflect.DeepEqual(want.Rules, []Rule{rule}) {
 		t.Fatalf("%+v, %v", want, err)
 	}

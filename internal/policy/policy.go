@@ -2,6 +2,7 @@
 package policy
 
 import (
+	"cmp"
 	"net/netip"
 	"path"
 	"slices"
@@ -23,9 +24,14 @@ const (
 	Multipath
 	NeighborState
 	Underlay
+	IncomingSub
+	OutgoingSub
 )
 
-var revealWords = []string{"incoming", "outgoing", "next-hop", "node", "multipath", "neighbor-state", "underlay"}
+// Anything is every object.
+const Anything = ^Reveal(0)
+
+var revealWords = []string{"incoming", "outgoing", "next-hop", "node", "multipath", "neighbor-state", "underlay", "incoming-sub", "outgoing-sub"}
 
 // Fields is a set of the fields of an object.
 type Fields uint16
@@ -55,14 +61,17 @@ type Policy struct {
 	MarkMask           uint32
 	LogGroup           uint16
 	Wire               icmpext.Options
+	// MetricsListen is absent where no metrics are served.
+	MetricsListen netip.AddrPort
 
 	folder string // where key files are looked for
 }
 
 // Rule says what some sources are shown.
 type Rule struct {
-	From       Prefixes
-	Interfaces Patterns
+	Line             int // where the file starts it
+	From             Prefixes
+	Interfaces, VRFs Patterns
 	// Key is set where the rule matches only probes with a token.
 	Key    []byte
 	Reveal Reveal
@@ -77,7 +86,30 @@ type Prefixes []netip.Prefix
 
 // Contain reports whether a prefix holds the address.
 func (ps Prefixes) Contain(a netip.Addr) bool {
-	return slices.ContainsFunc(ps, func(p netip.Prefix) bool { return p.Contains(a) })
+	i, found := slices.BinarySearchFunc(ps, a, func(p netip.Prefix, a netip.Addr) int { return p.Addr().Compare(a) })
+	return found || i > 0 && ps[i-1].Contains(a)
+}
+
+// Merged sorts prefixes, and leaves out those that another holds.
+func Merged(all []netip.Prefix) (ps Prefixes) {
+	slices.SortFunc(all, netip.Prefix.Compare)
+	for _, prefix := range all {
+		if len(ps) == 0 || !ps[len(ps)-1].Overlaps(prefix) {
+			ps = append(ps, prefix)
+		}
+	}
+	return ps
+}
+
+// Audience returns every source that some rule may show one of the objects.
+func (p *Policy) Audience(objects Reveal) Prefixes {
+	var all []netip.Prefix
+	for _, r := range p.Rules {
+		if !r.Silent() && r.Reveal&objects != 0 {
+			all = append(all, r.From...)
+		}
+	}
+	return Merged(all)
 }
 
 // Patterns holds shell patterns for interface names. Nil matches any name.
@@ -92,10 +124,21 @@ func (ps Patterns) Match(name string) bool {
 	})
 }
 
-// Match returns the first rule for a packet and its arrival interface, or nil.
-func (p *Policy) Match(packet *icmpext.Packet, arrival string) *Rule {
+// DefaultVRF is the name by which rules know all that is outside any VRF.
+const DefaultVRF = "default"
+
+// Arrival is where a packet came in. Interface is empty if it is not known.
+type Arrival struct{ Interface, VRF string }
+
+// Covers reports whether the rule applies to what arrives there.
+func (r *Rule) Covers(a Arrival) bool {
+	return r.Interfaces.Match(a.Interface) && r.VRFs.Match(cmp.Or(a.VRF, DefaultVRF))
+}
+
+// Match returns the first rule for a packet, or nil.
+func (p *Policy) Match(packet *icmpext.Packet, arrival Arrival) *Rule {
 	for i := range p.Rules {
-		if r := &p.Rules[i]; r.From.Contain(packet.Source) && r.Interfaces.Match(arrival) && r.provenBy(packet) {
+		if r := &p.Rules[i]; r.From.Contain(packet.Source) && r.Covers(arrival) && r.provenBy(packet) {
 			return r
 		}
 	}

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"path"
 	"path/filepath"
-	"slices"
 	"strings"
 	"unicode"
 
@@ -20,11 +19,14 @@ func (p *Policy) lastRule() *Rule { return &p.Rules[len(p.Rules)-1] }
 var settings = map[string]func(*Policy, entry) error{
 	"rule.from":            func(p *Policy, e entry) error { return p.lastRule().From.set(e) },
 	"rule.interfaces":      func(p *Policy, e entry) error { return p.lastRule().Interfaces.set(e) },
+	"rule.vrfs":            func(p *Policy, e entry) error { return p.lastRule().VRFs.set(e) },
 	"rule.reveal":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Reveal, e, revealWords) },
 	"rule.fields":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Fields, e, fieldWords) },
 	"rule.token_file":      (*Policy).setTokenFile,
 	"node.name":            (*Policy).setNodeName,
 	"node.addresses":       (*Policy).setNodeAddresses,
+	"metrics.listen":       (*Policy).setMetricsListen,
+	"wire.outgoing_sub":    (*Policy).setOutgoingSub,
 	"wire.layout":          (*Policy).setLayout,
 	"wire.multipath_class": func(p *Policy, e entry) error { return number(&p.Wire.MultipathClass, e, math.MaxUint8) },
 	"wire.underlay_class":  func(p *Policy, e entry) error { return number(&p.Wire.UnderlayClass, e, math.MaxUint8) },
@@ -68,19 +70,13 @@ func (ps *Prefixes) set(e entry) error {
 		}
 		all = append(all, prefix)
 	}
-	slices.SortFunc(all, netip.Prefix.Compare)
-	*ps = nil
-	for _, prefix := range all {
-		if len(*ps) == 0 || !(*ps)[len(*ps)-1].Overlaps(prefix) {
-			*ps = append(*ps, prefix)
-		}
-	}
+	*ps = Merged(all)
 	return nil
 }
 
 func (ps *Patterns) set(e entry) error {
 	if e.shape != list || len(e.words) == 0 {
-		return errors.New(`expected a list of names or patterns, such as ["swp*"]; leave the key out to match any interface`)
+		return errors.New(`expected a list of names or patterns, such as ["swp*"]; leave the key out to match any`)
 	}
 	for _, word := range e.words {
 		if _, err := path.Match(word, ""); err != nil || word == "" {
@@ -121,6 +117,30 @@ func (p *Policy) setLayout(e entry) error {
 		p.Wire.Layout = icmpext.Layout2007
 	default:
 		return errors.New(`expected "rfc5837" or "2007"`)
+	}
+	return nil
+}
+
+func (p *Policy) setOutgoingSub(e entry) error {
+	form := strings.ToLower(e.value)
+	if form != "role" && form != "class7" {
+		return errors.New(`expected "role" or "class7"`)
+	}
+	p.Wire.Class7 = form == "class7"
+	return nil
+}
+
+// setMetricsListen takes no host names, since DNS may be what has failed.
+func (p *Policy) setMetricsListen(e entry) (err error) {
+	if e.shape == text && e.value == "" {
+		return nil
+	}
+	address := strings.Replace(strings.ToLower(e.value), "localhost:", "127.0.0.1:", 1)
+	if strings.HasPrefix(address, ":") {
+		address = "[::]" + address
+	}
+	if p.MetricsListen, err = netip.ParseAddrPort(address); err != nil || p.MetricsListen.Port() == 0 {
+		return errors.New(`expected an address and a port, such as "127.0.0.1:9837"`)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package responder
 
 import (
+	"cmp"
 	"math/bits"
 	"net/netip"
 
@@ -32,9 +33,10 @@ func commonBits(a, b netip.Addr) int {
 
 // nodeAddress is the same for every source of a family, since it identifies
 // the router. One of the other family is better than none.
-func (r *Responder) nodeAddress(source netip.Addr) (found netip.Addr) {
-	addresses := r.Policy.NodeAddresses
-	if lo := r.State.Links[netstate.Loopback]; lo != nil && len(addresses) == 0 {
+// A VRF's device is its loopback interface.
+func (r *Responder) nodeAddress() (found netip.Addr) {
+	source, addresses := r.query.Packet.Source, r.Policy.NodeAddresses
+	if lo := r.State.Links[cmp.Or(r.query.VRF, netstate.Loopback)]; lo != nil && len(addresses) == 0 {
 		addresses = lo.Addresses
 	}
 	for _, a := range addresses {
@@ -56,7 +58,7 @@ func (r *Responder) source(arrival *netstate.Link, sender netip.Addr) netip.Addr
 		return netip.Addr{}
 	}
 	if sender.Is6() {
-		r.query = netstate.Query{Packet: icmpext.Packet{Destination: sender}}
+		r.query = netstate.Query{Packet: icmpext.Packet{Destination: sender}, VRF: arrival.VRF}
 		if back, err := r.Routes.Match(&r.query); err != nil || back.Source.IsValid() {
 			return netip.Addr{}
 		}

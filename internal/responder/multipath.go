@@ -22,8 +22,6 @@ type pages struct {
 	now   *int
 }
 
-var pageSeed = maphash.MakeSeed()
-
 // listPaths adds a member for each interface of the route, starting where the
 // last reply to this trace stopped.
 func (r *Responder) listPaths(rule *policy.Rule, route *netstate.Route) {
@@ -45,7 +43,7 @@ func (r *Responder) listPaths(rule *policy.Rule, route *netstate.Route) {
 		}
 	}
 	r.paths = paths
-	slot := maphash.Comparable(pageSeed, [2][16]byte{p.Source.As16(), p.Destination.As16()})
+	slot := maphash.Comparable(seed, [2][16]byte{p.Source.As16(), p.Destination.As16()})
 	r.pages.now = &r.pages.slots[slot%uint64(len(r.pages.slots))]
 	list := &r.message.Extensions.Multipath
 	list.Total = uint16(len(paths))
@@ -64,7 +62,7 @@ func (r *Responder) member(rule *policy.Rule, sequence uint16, path netstate.Pat
 		m.NextHop = path.Gateway
 	}
 	if rule.Reveal&policy.NeighborState != 0 && path.Gateway.IsValid() {
-		m.State = r.Routes.NeighborState(path.Link, path.Gateway)
+		m.State = r.Routes.Neighbor(path.Link, path.Gateway).State
 	}
 	return m
 }

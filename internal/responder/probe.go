@@ -29,7 +29,8 @@ func (r *Responder) answerProbe(t *Taken) (Reply, error) {
 	if err != nil && !errors.Is(err, icmpext.ErrUnreadable) {
 		return Reply{}, errDamaged
 	}
-	if refusal := r.admit(&p, &request, r.State.Links[t.Arrival]); refusal != nil {
+	arrival := r.State.Links[t.Arrival]
+	if refusal := r.admit(&p, &request, arrival); refusal != nil {
 		return Reply{}, refusal
 	}
 	answer := icmpext.ProbeReply{Family: request.Family, ID: request.ID, Sequence: request.Sequence, Echo: p.Payload[8:]}
@@ -37,14 +38,14 @@ func (r *Responder) answerProbe(t *Taken) (Reply, error) {
 	case err != nil:
 		answer.Code = icmpext.MalformedQuery
 	case request.Local:
-		r.ownInterface(&answer, &request.Interface)
+		r.ownInterface(&answer, &request.Interface, arrival.VRF)
 	default:
-		if err := r.neighbor(&answer, &request.Interface); err != nil {
+		if err := r.neighbor(&answer, &request.Interface, arrival.VRF); err != nil {
 			return Reply{}, err
 		}
 	}
 	r.buffer = answer.Append(r.buffer[:0])
-	reply := Reply{Message: r.buffer, Source: p.Destination, Destination: p.Source}
+	reply := Reply{Message: r.buffer, Source: p.Destination, Destination: p.Source, Link: arrival.VRF, Extended: true}
 	if p.Source.IsLinkLocalUnicast() || p.Destination.IsLinkLocalUnicast() {
 		reply.Link = t.Arrival
 	}
@@ -65,26 +66,16 @@ func (r *Responder) admit(p *icmpext.Packet, request *icmpext.ProbeRequest, arri
 	switch {
 	case !p.Source.IsGlobalUnicast() && !p.Source.IsLinkLocalUnicast() && !p.Source.IsLoopback():
 		return errSource
-	case !r.owns(p.Destination):
-		return errDestination
-	case !config.Enabled || arrival == nil || arrival.InVRF || !config.Interfaces.Match(arrival.Name):
+	case !config.Enabled || arrival == nil || !config.Interfaces.Match(arrival.Name):
 		return errInterface
+	case !r.State.Owns(arrival.VRF, p.Destination):
+		return errDestination
 	case !config.AllowsLocal(p.Source, request.Local):
 		return errLocalBit
 	case !config.AllowsQuery(p.Source, request.Interface.Query):
 		return errQuery
 	}
 	return nil
-}
-
-// owns tells a unicast destination from a multicast, broadcast or anycast one.
-func (r *Responder) owns(a netip.Addr) bool {
-	for _, l := range r.State.Links {
-		if slices.Contains(l.Addresses, a) {
-			return !a.IsMulticast()
-		}
-	}
-	return false
 }
 
 func identifies(id *icmpext.Identification, l *netstate.Link) bool {
@@ -99,10 +90,10 @@ func identifies(id *icmpext.Identification, l *netstate.Link) bool {
 	return slices.Contains(l.Addresses, id.IP())
 }
 
-func (r *Responder) ownInterface(answer *icmpext.ProbeReply, id *icmpext.Identification) {
+func (r *Responder) ownInterface(answer *icmpext.ProbeReply, id *icmpext.Identification, vrf uint32) {
 	matches := 0
 	for _, l := range r.State.Links {
-		if !l.InVRF && identifies(id, l) {
+		if l.VRF == vrf && identifies(id, l) {
 			matches++
 			answer.Active = l.Running
 			answer.IPv4 = slices.ContainsFunc(l.Addresses, netip.Addr.Is4)
@@ -112,12 +103,12 @@ func (r *Responder) ownInterface(answer *icmpext.ProbeReply, id *icmpext.Identif
 	answer.Code = codeFor(matches, icmpext.NoSuchInterface)
 }
 
-func (r *Responder) neighbor(answer *icmpext.ProbeReply, id *icmpext.Identification) error {
+func (r *Responder) neighbor(answer *icmpext.ProbeReply, id *icmpext.Identification, vrf uint32) error {
 	all, err := r.Routes.Neighbors()
 	matches := 0
 	for _, n := range all {
 		named := n.Address == id.IP() || id.MAC() != nil && bytes.Equal(n.MAC, id.MAC())
-		if l := r.State.Links[n.Link]; named && l != nil && !l.InVRF {
+		if l := r.State.Links[n.Link]; named && l != nil && l.VRF == vrf {
 			matches++
 			answer.State = n.State
 		}

@@ -12,13 +12,15 @@ import (
 )
 
 const (
-	errBadError    Refusal = "underlay_damaged_or_forbidden"
-	errNotBelieved Refusal = "underlay_source_refused"
-	errOverlaySide Refusal = "underlay_from_overlay_side"
-	errNoTunnel    Refusal = "underlay_not_our_tunnel"
-	errShortQuote  Refusal = "underlay_quote_too_short"
-	errInner       Refusal = "underlay_inner_unanswerable"
-	errNoRule      Refusal = "underlay_not_revealed"
+	errBadError     Refusal = "underlay_damaged_or_forbidden"
+	errNotBelieved  Refusal = "underlay_source_refused"
+	errOverlaySide  Refusal = "underlay_from_overlay_side"
+	errNoTunnel     Refusal = "underlay_not_our_tunnel"
+	errWhichTenant  Refusal = "underlay_tenant_unknown"
+	errKernelRelays Refusal = "underlay_left_to_kernel"
+	errShortQuote   Refusal = "underlay_quote_too_short"
+	errInner        Refusal = "underlay_inner_unanswerable"
+	errNoRule       Refusal = "underlay_not_revealed"
 )
 
 // answerUnderlay turns an underlay router's error about a tunnel packet into
@@ -30,9 +32,7 @@ func (r *Responder) answerUnderlay(t *Taken) (Reply, error) {
 	}
 	cause := &r.cause
 	err := cause.Parse(icmpext.FamilyOf(p.Source), p.Payload, icmpext.Options{UnderlayClass: r.Policy.Wire.UnderlayClass, Lenient: true})
-	// An error that may have had an underlay object in it begets no other (section 3.3.4).
-	if problem, _ := errors.AsType[*icmpext.Problem](err); err != nil && (problem == nil || errors.Is(err, icmpext.ErrDiscard) || problem.Kind == "underlay-empty") ||
-		!cause.Extensions.Underlay.IsZero() {
+	if mayHoldUnderlay(cause, err) {
 		return Reply{}, errBadError
 	}
 	if !r.Policy.Underlay.From.Contain(p.Source) {
@@ -42,32 +42,60 @@ func (r *Responder) answerUnderlay(t *Taken) (Reply, error) {
 	if !ok {
 		return Reply{}, errShortQuote
 	}
-	if outer.Source != p.Destination || !r.owns(outer.Source) {
+	if outer.Source != p.Destination || !r.State.Owns(0, outer.Source) {
 		return Reply{}, errNoTunnel
 	}
-	quote, err := r.openVXLAN(&outer)
+	e, err := r.entranceOf(cause.Quote, &outer)
 	if err != nil {
 		return Reply{}, err
 	}
-	if !r.leadsTo(t.Arrival, outer.Destination) {
+	if !r.leadsTo(t.Arrival, e.toward) {
 		return Reply{}, errOverlaySide
 	}
-	inner, ok := icmpext.ParsePacket(quote)
-	if !ok || len(inner.Payload) < 8 {
+	inner, ok := icmpext.ParsePacket(e.inner)
+	tooBig := cause.Reason() == icmpext.TooBig
+	switch {
+	case !ok || len(inner.Payload) < 8:
 		return Reply{}, errShortQuote
-	}
-	if !answerable(&inner) || !r.translate(cause, quote, outer.Length-inner.Length) {
+	case tooBig && e.relays:
+		return Reply{}, errKernelRelays
+	case !answerable(&inner) || !r.translate(cause, e.inner, outer.Length-inner.Length):
 		return Reply{}, errInner
 	}
-	rule := r.Policy.Match(&inner, "")
+	vrf, arrival, ok := r.tenantOf(&e, &inner)
+	if !ok {
+		return Reply{}, errWhichTenant
+	}
+	rule := r.Policy.Match(&inner, r.arrivalAt(arrival, vrf))
 	if rule == nil || rule.Reveal&policy.Underlay == 0 {
 		return Reply{}, errNoRule
 	}
-	r.query = netstate.Query{Packet: inner}
+	r.query = netstate.Query{Packet: inner, VRF: vrf}
 	if err := r.encodeUnderlay(rule, p.Source); err != nil {
 		return Reply{}, err
 	}
-	return Reply{Message: r.buffer, Destination: inner.Source}, nil
+	return Reply{Message: r.buffer, Destination: inner.Source, Link: vrf, Extended: true, Final: !tooBig}, nil
+}
+
+// mayHoldUnderlay reports whether a parsed error has an underlay object, or is
+// too damaged to tell. Such an error begets no other (section 3.3.4).
+func mayHoldUnderlay(m *icmpext.Message, err error) bool {
+	if problem, ok := errors.AsType[*icmpext.Problem](err); err != nil && (!ok || errors.Is(err, icmpext.ErrDiscard) || problem.Kind == "underlay-empty") {
+		return true
+	}
+	return !m.Extensions.Underlay.IsZero()
+}
+
+// tenantOf returns the VRF that a tunnelled packet came from, and its arrival
+// interface if that was noted.
+func (r *Responder) tenantOf(e *entrance, inner *icmpext.Packet) (vrf uint32, arrival *netstate.Link, ok bool) {
+	seen := r.sightings.take(e.inner, inner)
+	for _, vrf := range e.overlays {
+		if arrival = r.linkIn(vrf, seen.arrival); arrival != nil || len(e.overlays) == 1 {
+			return vrf, arrival, true
+		}
+	}
+	return 0, nil, false
 }
 
 // leadsTo reports whether an interface is a way to a tunnel's far end. No

@@ -4,13 +4,15 @@ import (
 	"cmp"
 	"net/netip"
 
+	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/netstate"
 )
 
 // way is as much as is certain of where a packet would have gone.
 type way struct {
-	link    uint32
-	nextHop netip.Addr
+	link uint32
+	// nextHop is the neighbor, if that is of the family that class 2 can name.
+	neighbor, nextHop netip.Addr
 }
 
 func (r *Responder) wayOut(e *Taken, route *netstate.Route) way {
@@ -34,12 +36,30 @@ func (r *Responder) wayOut(e *Taken, route *netstate.Route) way {
 	if !certain || path.Encapsulated {
 		return out
 	}
-	out.link = path.Link
-	// Class 2 can name only a next hop of the packet's own family.
-	if hop := cmp.Or(path.Gateway, destination); hop.Is4() == destination.Is4() {
-		out.nextHop = hop
+	out.link, out.neighbor = path.Link, cmp.Or(path.Gateway, destination)
+	if out.neighbor.Is4() == destination.Is4() {
+		out.nextHop = out.neighbor
 	}
 	return out
+}
+
+// memberOut returns the bridge port or bond member beneath the way out, or zero.
+// A packet that is too big would not have left as it is.
+func (r *Responder) memberOut(link *netstate.Link, out way) uint32 {
+	if link.Members == nil || !out.neighbor.IsValid() || link.Spread == netstate.ByChance ||
+		r.message.Reason() == icmpext.TooBig || r.query.Packet.Length > int(link.MTU) {
+		return 0
+	}
+	if link.Spread == netstate.ByHeaders {
+		if _, changed := r.NAT.Translates(); changed {
+			return 0
+		}
+	}
+	n := r.Routes.Neighbor(link.Index, out.neighbor)
+	if n.MAC == nil || n.State == icmpext.StateFailed || n.State == icmpext.StateIncomplete {
+		return 0
+	}
+	return r.Bundles.Member(link.Index, n.MAC, r.message.Quote)
 }
 
 func (e *Taken) mayHaveTaken(hop, destination netip.Addr) bool {

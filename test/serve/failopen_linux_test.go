@@ -167,28 +167,3 @@ func TestNoProbeLeavesAndNoRedirect(t *testing.T) {
 		}
 	}
 }
-
-func TestOtherErrorsStayTheKernels(t *testing.T) {
-	l := diamond(t)
-	l.Sh("b", `ip route add prohibit 10.8.0.0/16; ip route add prohibit fd00:8::/64
-		nft 'add table ip n; add chain ip n c { type nat hook prerouting priority dstnat; }; add rule ip n c ip daddr 10.7.0.1 dnat to 10.2.0.2'`)
-	for target, want := range map[string]icmpext.Reason{
-		"10.8.0.1": icmpext.Prohibited, "fd00:8::1": icmpext.Prohibited,
-		"10.9.0.1": icmpext.NetworkUnreachable, "fd00:9::1": icmpext.NetworkUnreachable,
-		"10.7.0.1": icmpext.TimeExceeded, // only the kernel can undo the NAT in the quote
-	} {
-		if r := hop(t, l, target, 1, trace.Options{}); r.Reason() != want {
-			t.Errorf("%s: got %s, want %s", target, r.Reason(), want)
-		}
-	}
-}
-
-func TestFirewallThatDropsOurReplies(t *testing.T) {
-	l := diamond(t)
-	l.Sh("b", "nft 'add table ip f; add chain ip f c { type filter hook output priority 0; }; add rule ip f c ct state invalid drop'")
-	l.Trace("a", "-q1", "-m1", "-w0.1", targets[0])
-	if err := l.Node("b").Daemon().Await("the firewall dropped a reply"); err != nil {
-		t.Fatal(err)
-	}
-	expectExtended(t, l, false, "behind the firewall")
-}

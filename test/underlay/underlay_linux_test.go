@@ -183,7 +183,8 @@ func TestPolicy(t *testing.T) {
 	for config, want := range map[string]string{
 		"": "silence", "[[rule]]\nfrom = ['10.7.0.0/24']\nreveal = ['underlay']": "silence",
 		"[[rule]]\nfrom = ['10.1.0.0/24']\nreveal = ['node', 'incoming']": "silence",
-		rule + "interfaces = ['*']":                                       "silence",
+		rule + "interfaces = ['swp1']":                                    "u1 192.0.2.2 swp1",
+		rule + "interfaces = ['swp2']":                                    "silence",
 		rule + "[underlay]\nfrom = ['192.0.2.6']":                         "silence",
 		rule + "[underlay]\nobjects = []":                                 " 192.0.2.2 ",
 		rule + "[underlay]\nobjects = ['interface']":                      " 192.0.2.2 swp1",

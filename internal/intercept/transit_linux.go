@@ -1,0 +1,159 @@
+package intercept
+
+import (
+	"fmt"
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+
+	"github.com/whichhop/whichhop/internal/netstate"
+	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/responder"
+)
+
+// Hook priorities.
+const (
+	first = math.MinInt32 + 1
+	last  = math.MaxInt32 - 1
+	// beforeNAT follows reassembly and precedes connection tracking.
+	beforeNAT = -350
+)
+
+const (
+	// notedTTL is the highest TTL of a packet whose way is noted. A trace's
+	// first probes to reach a router have less, and ordinary traffic far more.
+	notedTTL = 8
+	// notesPerError allows for the probes that a trace sends through a router.
+	notesPerError = 16
+)
+
+// transit is the rules for packets from the sources that are shown something,
+// and for the errors about them. docs/architecture.md walks through them.
+type transit struct {
+	*ruleset
+	errors, notes                limiter
+	late, input, forward, output *nftables.Chain
+	vrfDevices, insideVRF        *nftables.Set
+}
+
+func (r *ruleset) addTransit() {
+	audience := r.policy.Audience(policy.Anything)
+	if audience == nil {
+		return
+	}
+	p := r.policy
+	t := transit{
+		ruleset: r,
+		errors:  r.limiter("errors", p.PerSourcePerSecond, p.ErrorsPerSecond),
+		notes:   r.noteLimiter("notes"),
+		late:    r.hook("late", nftables.ChainHookPrerouting, last),
+		input:   r.hook("input", nftables.ChainHookInput, first),
+		forward: r.hook("forward", nftables.ChainHookForward, first),
+		output:  r.hook("output", nftables.ChainHookOutput, last),
+
+		vrfDevices: r.linkSet("vrf_devices", r.vrfs), insideVRF: r.linkSet("inside_vrf", r.inVRF),
+	}
+	r.addOwnReplies()
+	taking := r.chain("taken")
+	r.rule(r.hook("leaving", nftables.ChainHookPostrouting, last), is(meta(expr.MetaKeyPRIORITY), u32(takenPriority)...), goTo(taking))
+	expiry := t.addExpiry()
+	for _, f := range families {
+		if from := r.prefixSet("audience"+f.name, f, audience); from != nil {
+			t.addNotes(f, from, expiry.addFamily(f))
+			t.addErrors(f, from)
+			r.rule(taking, f.hasPriority(takenPriority), r.handOver(kernelError))
+		}
+	}
+}
+
+func (r *ruleset) noteLimiter(name string) limiter {
+	return r.limiter(name, notesPerError*r.policy.PerSourcePerSecond, notesPerError*r.policy.ErrorsPerSecond)
+}
+
+// skipStreams ends a chain for TCP other than SYN, such as BGP with its TTL of 1.
+func (r *ruleset) skipStreams(c *nftables.Chain) {
+	const syn = 0x02
+	r.rule(c, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_TCP), part{transport(13, 1)}, is(masked([]byte{syn}, []byte{0}), 0), accept)
+}
+
+// addNotes copies the packets that look like probes, and goes through take,
+// if that is not nil, with those that expire here.
+func (t *transit) addNotes(f family, audience *nftables.Set, take *nftables.Chain) {
+	noting := func(hook *nftables.Chain, name string) *nftables.Chain {
+		c := t.chain(name + f.name)
+		t.rule(hook, f.lowTTL(), in(f.from(), audience), is(meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST), t.alive(), goTo(c))
+		return c
+	}
+	arrived, departed := noting(t.late, "arrived"), noting(t.forward, "departed")
+	t.rule(arrived, in(meta(expr.MetaKeyIIF), t.vrfDevices), accept) // its second pass
+	if take != nil {
+		t.rule(arrived, is(header(f.ttl, 1), 1), jump(take))
+	}
+	t.skipStreams(arrived)
+	t.rule(arrived, t.notes.within(f, f.from()), t.copyOver(arrivedNote))
+	t.skipStreams(departed)
+	t.rule(departed, t.notes.within(f, f.from()), t.copyOver(departedNote))
+
+	if t.sockets { // UDP for a closed port, whatever its TTL
+		closed := t.chain("closed" + f.name)
+		t.rule(t.input, f.matches(), is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), compare(header(f.ttl, 1), expr.CmpOpGt, notedTTL),
+			in(f.from(), audience), is(meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST), t.alive(), goTo(closed))
+		t.rule(closed, hasSocket, accept)
+		t.rule(closed, t.notes.within(f, f.from()), t.copyOver(arrivedNote))
+	}
+}
+
+// addErrors picks the kernel's errors as they are made, and takes them once the
+// firewall has passed them and NAT has restored their quotes. They are not
+// queued and changed in place, because newer kernels drop a queued error about
+// a connection's first packet.
+func (t *transit) addErrors(f family, audience *nftables.Set) {
+	if t.firewall.DropsErrors && !t.Queues {
+		return
+	}
+	c := t.chain("errors" + f.name)
+	for _, typ := range f.extensible {
+		t.rule(t.output, f.icmpType(typ), in(f.to(), audience), t.alive(), goTo(c))
+	}
+	t.rule(c, isNot(meta(expr.MetaKeySKUID), u32(math.MaxUint32)...), accept) // only a process's socket has an owner
+	t.rule(c, is(meta(expr.MetaKeyOIF), u32(netstate.Loopback)...), accept)
+	t.rule(c, in(meta(expr.MetaKeyOIF), t.vrfDevices), accept) // it comes again, with the real interface
+	if f.is4() {
+		t.rule(c, isNot(header(0, 1), 0x45), accept) // it echoes options
+	} else {
+		t.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), accept)
+	}
+	t.leaveToKernel(c, f)
+	t.rule(c, t.errors.within(f, f.to()), part{&expr.Immediate{Register: 1, Data: u32(takenPriority)}, store(expr.MetaKeyPRIORITY)}, accept)
+	t.rule(c, t.countLimited(responder.Error))
+}
+
+// leaveToKernel passes the errors for a source that is shown nothing wherever
+// its packets arrive.
+func (t *transit) leaveToKernel(c *nftables.Chain, f family) {
+	var shown []netip.Prefix
+	for i, rule := range t.policy.Rules {
+		if !rule.Silent() {
+			shown = append(shown, rule.From...)
+			continue
+		}
+		if rule.Interfaces != nil || rule.VRFs != nil || rule.Key != nil {
+			continue
+		}
+		if from := t.prefixSet(fmt.Sprintf("rule%d_to%s", i+1, f.name), f, rule.From); from != nil {
+			match := in(f.to(), from)
+			if earlier := t.prefixSet(fmt.Sprintf("before%d_to%s", i+1, f.name), f, policy.Merged(shown)); earlier != nil {
+				match = append(match, notIn(f.to(), earlier)...)
+			}
+			t.rule(c, match, accept)
+		}
+	}
+}
+
+func (f family) lowTTL() part {
+	return slices.Concat(f.matches(), compare(header(f.ttl, 1), expr.CmpOpLte, notedTTL))
+}

@@ -1,0 +1,105 @@
+package netstate
+
+import (
+	"slices"
+
+	"github.com/vishvananda/netlink"
+)
+
+// stacking is which links lie directly beneath which.
+type stacking struct {
+	*State
+	details map[uint32]netlink.Link
+	lower   map[uint32][]uint32
+}
+
+// stack fills in each link's VRF and members, and each tunnel's overlays.
+func (s *State) stack(links []netlink.Link) {
+	k := stacking{s, map[uint32]netlink.Link{}, map[uint32][]uint32{}}
+	for _, l := range links {
+		k.details[uint32(l.Attrs().Index)] = l
+	}
+	var routed []*Link
+	for _, l := range links {
+		a := l.Attrs()
+		link, master := s.Links[uint32(a.Index)], uint32(a.MasterIndex)
+		if (l.Type() == "vlan" || l.Type() == "macvlan") && a.NetNsID < 0 && s.Links[uint32(a.ParentIndex)] != nil {
+			k.lower[link.Index] = []uint32{uint32(a.ParentIndex)}
+		}
+		switch {
+		case k.bundles(master):
+			k.lower[master] = append(k.lower[master], link.Index)
+			continue
+		case l.Type() == "vrf":
+			link.VRF = link.Index
+		case slices.Contains(s.VRFs, master):
+			link.VRF = master
+		}
+		routed = append(routed, link)
+	}
+	for _, link := range routed {
+		link.Members = k.descend(link, link.Index)
+	}
+}
+
+func (k *stacking) bundles(index uint32) bool {
+	l := k.details[index]
+	return l != nil && (l.Type() == "bridge" || l.Type() == "bond")
+}
+
+// descend returns the members beneath a link that is at or beneath top.
+func (k *stacking) descend(top *Link, index uint32) (members []uint32) {
+	top.Spread = max(top.Spread, spreadOf(k.details[index]))
+	if t := k.Links[index].Tunnel; t != nil && !slices.Contains(t.Overlays, top.VRF) {
+		t.Overlays = append(t.Overlays, top.VRF)
+	}
+	for _, lower := range k.lower[index] {
+		beneath := k.descend(top, lower)
+		if beneath == nil && k.bundles(index) && !k.bundles(lower) {
+			beneath = []uint32{lower}
+		}
+		members = append(members, beneath...)
+	}
+	return members
+}
+
+func spreadOf(l netlink.Link) Spread {
+	if member, ok := l.Attrs().Slave.(*netlink.BondSlave); ok && member.QueueId != 0 {
+		return ByChance // the queue that a packet came in on picks the member
+	}
+	bond, ok := l.(*netlink.Bond)
+	switch {
+	case !ok || bond.Mode == netlink.BOND_MODE_ACTIVE_BACKUP:
+		return ByMAC
+	case bond.Mode != netlink.BOND_MODE_BALANCE_XOR && bond.Mode != netlink.BOND_MODE_802_3AD:
+		return ByChance
+	case bond.XmitHashPolicy == netlink.BOND_XMIT_HASH_POLICY_ENCAP3_4:
+		return ByChance // it reuses the hash of the card that received the packet
+	case bond.XmitHashPolicy == netlink.BOND_XMIT_HASH_POLICY_LAYER2:
+		return ByMAC
+	}
+	return ByHeaders
+}
+
+func tunnelOf(l netlink.Link) *Tunnel {
+	tunnel := func(m Marking, local, remote []byte) *Tunnel {
+		return &Tunnel{Marking: m, Local: addressOf(local), Remote: addressOf(remote)}
+	}
+	switch l := l.(type) {
+	case *netlink.Vxlan:
+		return tunnel(Marking{VXLAN, uint32(l.VxlanId), uint16(l.Port)}, l.SrcAddr, l.Group)
+	case *netlink.Geneve:
+		return tunnel(Marking{GENEVE, l.ID, l.Dport}, nil, l.Remote)
+	case *netlink.Gretun:
+		return tunnel(Marking{Encapsulation: GRE, ID: l.OKey}, l.Local, l.Remote)
+	case *netlink.Gretap:
+		return tunnel(Marking{Encapsulation: GRETAP, ID: l.OKey}, l.Local, l.Remote)
+	case *netlink.Iptun:
+		return tunnel(Marking{Encapsulation: IPinIP}, l.Local, l.Remote)
+	case *netlink.Sittun:
+		return tunnel(Marking{Encapsulation: IPinIP}, l.Local, l.Remote)
+	case *netlink.Ip6tnl:
+		return tunnel(Marking{Encapsulation: IPinIP}, l.Local, l.Remote)
+	}
+	return nil
+}

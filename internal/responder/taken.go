@@ -1,0 +1,68 @@
+package responder
+
+import "net/netip"
+
+// Kind is why a packet was handed over. It starts the names of its counters.
+type Kind string
+
+// The kinds that may get a reply. An Error is the kernel's, and
+// has been dropped for the daemon to send in its place.
+const (
+	Expired  Kind = "expired"
+	Error    Kind = "error"
+	Probe    Kind = "probe"
+	Underlay Kind = "underlay"
+)
+
+// The kinds for [Responder.Note]: copies of a packet that goes on its way, made
+// on a bridge port or bond member, before routing, and after it.
+const (
+	Entered  Kind = "entered"
+	Arrived  Kind = "arrived"
+	Departed Kind = "departed"
+)
+
+// IsNote reports whether the kind is one for [Responder.Note].
+func (k Kind) IsNote() bool { return k == Entered || k == Arrived || k == Departed }
+
+// Taken is a packet that the kernel has handed over.
+type Taken struct {
+	Kind          Kind
+	Bytes         []byte
+	Arrival, Mark uint32
+	// Departure is the interface that the kernel routed the packet to, or zero
+	// if the packet was taken before routing.
+	Departure uint32
+	// HopHash is the kernel's hash of the next hop, where HasHopHash is set.
+	HopHash    uint32
+	HasHopHash bool
+}
+
+// Reply is an ICMP message to send. Without a source, the kernel picks one.
+type Reply struct {
+	Message             []byte
+	Source, Destination netip.Addr
+	// Link is the interface to send by, for link-local addresses, or else the VRF.
+	Link uint32
+	// Mark is the packet mark to route by.
+	Mark uint32
+	// Extended is set where a rule let the message have objects, and for PROBE.
+	Extended bool
+	// Final is set where the kernel has no use for the underlay's error, and
+	// might send a second reply if it got it.
+	Final bool
+}
+
+// Refusal is the reason why a packet gets no reply of ours. It names a counter.
+type Refusal string
+
+func (r Refusal) Error() string { return string(r) }
+
+// Refusals returns every reason.
+func Refusals() []Refusal {
+	return []Refusal{
+		errUnanswerable, errUnreadable,
+		errDamaged, errSource, errDestination, errInterface, errLocalBit, errQuery,
+		errBadError, errNotBelieved, errOverlaySide, errNoTunnel, errWhichTenant, errShortQuote, errInner, errKernelRelays, errNoRule,
+	}
+}

@@ -47,8 +47,8 @@ type Round struct {
 // flow. With [Options.Multipath] it first finds every path, and then gives
 // rounds in turn to a few flows that cover them.
 //
-// [Options.OnHop] gets the first sight of each hop, ahead of its round. Queries
-// and Parallel do not apply to rounds. Errors are those of [Run].
+// [Options.OnHop] gets the first sight of each hop, ahead of its round. Queries,
+// Parallel and SendWait do not apply to rounds. Errors are those of [Run].
 func (m Monitor) Run(ctx context.Context, target netip.Addr, o Options) error {
 	target, o = target.Unmap(), o.withDefaults()
 	if err := o.validateFor(target); err != nil {
@@ -57,8 +57,14 @@ func (m Monitor) Run(ctx context.Context, target netip.Addr, o Options) error {
 	if m.Interval <= 0 || m.Rounds < 0 || m.OnRound == nil {
 		return errors.New("a monitor needs OnRound, a positive interval, and a number of rounds that is not negative")
 	}
+	if o.DiscoverMTU {
+		return errors.New("a monitor keeps its probes one size, so it cannot find the MTU")
+	}
 	w := &watcher{Monitor: m, target: target, o: o}
-	return w.run(ctx, func() (network, error) { return openNetwork(target, o) })
+	if o.Multipath {
+		return w.run(ctx, func() (network, error) { return openNetwork(target, o) })
+	}
+	return w.run(ctx, func() (network, error) { return openWithQuotes(target, o) })
 }
 
 // watcher is the state of a running Monitor.

@@ -25,6 +25,7 @@ const reportRounds = 10
 // watchFlags are the flags of the watch command.
 type watchFlags struct {
 	*traceFlags
+	lookups  *lookupFlags
 	format   *choice
 	interval string
 	rounds   int
@@ -33,7 +34,7 @@ type watchFlags struct {
 
 func newWatchCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "watch HOST",
+		Use:   "watch HOST [PACKETLEN]",
 		Short: "Keep tracing a path, with loss, latency, path changes and outages on a live screen",
 		Long: `Probe every hop once a round, and show loss and round trips for each router,
 what it says of itself, and a log of path changes and outages. Loss that later
@@ -60,7 +61,12 @@ local failure.`,
 	f.BoolVarP(&w.report, "report", "r", false, "print a table at the end, with no live screen")
 	w.format = formatFlag(cmd)
 	w.traceFlags = borrowTraceFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, hosts []string) error {
+	w.lookups = addLookupFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		hosts, err := w.takePacketLen(args)
+		if err != nil {
+			return err
+		}
 		if len(hosts) != 1 {
 			return errors.New(`name one host to watch (see "whichhop watch --help")`)
 		}
@@ -73,8 +79,9 @@ local failure.`,
 func borrowTraceFlags(cmd *cobra.Command) *traceFlags {
 	lender := &cobra.Command{}
 	flags := addTraceFlags(lender)
+	flags.addProbeFlags(lender)
 	for name := range strings.FieldsSeq(`ipv4 ipv6 icmp tcp udp numeric extensions first max-hops wait port sport source interface tos
-		multipath token-file layout multipath-class underlay-class strict`) {
+		dont-fragment multipath token-file layout multipath-class underlay-class strict`) {
 		cmd.Flags().AddFlag(lender.Flags().Lookup(name))
 	}
 	// A round is shown once its probes have had their time, so trace's five
@@ -101,6 +108,10 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 			return fmt.Errorf("-i names an interface, and there is none called %[1]s: did you mean --interval %[1]s?", options.Interface)
 		}
 	}
+	finder, err := w.lookups.finder(!w.numeric)
+	if err != nil {
+		return err
+	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
 	address, err := hostname.Resolve(ctx, resolverNetwork(w.ipv4, w.ipv6, options.Source), host)
 	if ctx.Err() != nil {
@@ -110,7 +121,7 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 		return err
 	}
 
-	names := watch.NewNames(ctx, hostname.Reverse{Lookup: net.DefaultResolver.LookupAddr, Timeout: 2 * time.Second}, !w.numeric)
+	names := watch.NewNames(ctx, finder)
 	session := watch.NewSession(trace.Target{Name: host, Address: address}, options, interval, names)
 	if !w.report && w.format.value == "text" && report.IsScreen(out) {
 		err = session.Show(ctx, w.rounds, out)

@@ -10,9 +10,10 @@ import (
 )
 
 // Objects returns the indented lines that a trace prints beneath a responder:
-// every field of its extensions, or a summary.
+// its whereabouts, and every field of its extensions or a summary.
 func Objects(r trace.Responder, every, coloured bool) []string {
 	p := page{coloured: coloured}
+	p.whereabouts(r)
 	p.extensions(r.Extensions, every)
 	if r.Unreadable != "" {
 		p.detail(words("unreadable extension: "+Escape(r.Unreadable), amber)...)

@@ -16,9 +16,10 @@ const (
 	// rate-limited target stays silent.
 	outageRounds = 3
 	outageTime   = 1500 * time.Millisecond
-	// linger is how many rounds a finding outlives its evidence, since the errors
-	// that show it are often rate-limited.
-	linger = 5
+	// A finding outlives its evidence, since the errors that show it are often
+	// rate-limited.
+	lingerRounds = 5
+	lingerTime   = 15 * time.Second
 	// After a burst of changes, a path must be calm for some rounds before another
 	// is logged. A router that balances packet by packet would fill the log.
 	burst, calm = 5, 10
@@ -34,6 +35,7 @@ const (
 	Recovery   EventKind = "recovery"
 	SendFailed EventKind = "send-failed"
 	Found      EventKind = "finding"
+	PortInUse  EventKind = "port-in-use"
 )
 
 // Event is an entry in the log. Message holds names from the network: escape it
@@ -63,7 +65,9 @@ type flow struct {
 // sighting is a finding, and the last round that showed it.
 type sighting struct {
 	trace.Finding
-	round int
+	round   int
+	at      time.Time
+	reached bool
 }
 
 // horizon is the last hop worth a line, even if it is silent.
@@ -78,11 +82,15 @@ func (s *Session) log(r trace.Round, e Event) {
 	if e.Time.IsZero() {
 		e.Time = r.Start
 	}
-	e.Time = e.Time.Truncate(time.Millisecond)
 	if r.Flows > 1 && e.Kind != SendFailed && e.Kind != Found {
 		e.Message = fmt.Sprintf("flow %d: %s", r.Flow+1, e.Message)
 	}
-	// An outage is known only some rounds after it began.
+	s.insert(e)
+}
+
+// insert keeps the log in order: an outage is known only some rounds after it began.
+func (s *Session) insert(e Event) {
+	e.Time = e.Time.Truncate(time.Millisecond)
 	at := len(s.events)
 	for at > 0 && s.events[at-1].Time.After(e.Time) {
 		at--
@@ -90,6 +98,13 @@ func (s *Session) log(r trace.Round, e Event) {
 	if s.events = slices.Insert(s.events, at, e); len(s.events) > maxEvents {
 		s.events, s.dropped = slices.Delete(s.events, 0, 1), s.dropped+1
 	}
+}
+
+// notePort uses the log, since a line on standard error would spoil the screen.
+func (s *Session) notePort(taken uint16) {
+	s.update(func() {
+		s.insert(Event{Time: time.Now(), Kind: PortInUse, Message: fmt.Sprintf("source port %d is in use: sending from port %d", s.options.SourcePort, taken)})
+	})
 }
 
 func (s *Session) noteSendError(r trace.Round) {
@@ -202,9 +217,7 @@ func (s *Session) noteOutage(f *flow, r trace.Round) {
 
 // noteFindings keeps, of each kind, the findings of the latest round that had any.
 func (s *Session) noteFindings(f *flow, r trace.Round) {
-	// Rate limiting is judged from the whole run, and not from one round.
-	fresh := slices.DeleteFunc(slices.Clone(r.Findings), func(n trace.Finding) bool { return n.Kind == trace.RateLimited })
-	for _, n := range fresh {
+	for _, n := range r.Findings {
 		sameKind := func(old sighting) bool { return old.Kind == n.Kind }
 		elsewhere := func(g *flow) bool {
 			return slices.ContainsFunc(g.findings, func(old sighting) bool { return old.Message == n.Message })
@@ -214,10 +227,11 @@ func (s *Session) noteFindings(f *flow, r trace.Round) {
 		}
 	}
 	f.findings = slices.DeleteFunc(f.findings, func(old sighting) bool {
-		return f.rounds-old.round >= linger || slices.ContainsFunc(fresh, func(n trace.Finding) bool { return n.Kind == old.Kind })
+		stale := f.rounds-old.round >= lingerRounds && r.Start.Sub(old.at) >= lingerTime
+		return stale || r.Reached && !old.reached || slices.ContainsFunc(r.Findings, func(n trace.Finding) bool { return n.Kind == old.Kind })
 	})
-	for _, n := range fresh {
-		f.findings = append(f.findings, sighting{n, f.rounds})
+	for _, n := range r.Findings {
+		f.findings = append(f.findings, sighting{n, f.rounds, r.Start, r.Reached})
 	}
 }
 

@@ -1,9 +1,11 @@
 package watch
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/charmbracelet/x/ansi"
 
@@ -22,11 +24,11 @@ q, ctrl+c        quit, and print the report
 Loss             probes lost on the way to this router
 Last ... Worst   round trips, in milliseconds
 Jitter           mean difference between one round trip and the next
-▁▃█ ×            latest round trips, each row to its own scale; no reply
+▁▃▇ ×            latest round trips, each row to its own scale; no reply
 rate-limited     it leaves probes unanswered that later hops answer;
                  those are not counted in Loss
 former path      no probe passes this router any longer
-> NAME           a router beneath a tunnel
+underlay NAME    a router beneath a tunnel
 !H !N !X !F      host unreachable, no route, prohibited, too big`
 
 // render draws exactly as many lines as the terminal has, none too wide.
@@ -66,7 +68,7 @@ func (s *screen) pageLines() []string {
 		if len(findings) > 0 {
 			findings = append([]string{""}, findings...)
 		}
-		return append(s.logLines(), findings...)
+		return append(s.logLines(s.report.Events), findings...)
 	}
 	return strings.Split(help, "\n")
 }
@@ -89,7 +91,7 @@ func (s *screen) footer() string {
 	if s.session.paused.Load() {
 		pause = "resume"
 	}
-	if s.session.names.on.Load() {
+	if s.session.names.dnsOn() {
 		dns = "DNS is on"
 	}
 	keys := [][2]string{{"↑↓", "hop"}, {"d", "details"}, {"l", "log"}}
@@ -124,7 +126,7 @@ func (s *screen) overview(height int) []string {
 		minDetails  = 4
 		minLog      = 3
 	)
-	findings, details, log := s.report.findingLines(s.palette, s.width), s.detailLines(), s.logLines()
+	findings, details, log := s.report.findingLines(s.palette, s.width), s.detailLines(), s.logLines(s.report.news())
 	left := height
 	take := func(want, atLeast int) int {
 		n := min(want, left)
@@ -177,11 +179,11 @@ func (s *screen) table(height int) []string {
 	return lines
 }
 
-func (s *screen) logLines() []string {
-	if len(s.report.Events) == 0 {
-		return []string{s.paint(faint, "no path change or outage since "+s.report.Started.Format("15:04:05"))}
+func (s *screen) logLines(events []Event) []string {
+	if len(events) == 0 {
+		return []string{s.paint(faint, "no path change or outage since "+s.report.Started.Format(time.TimeOnly))}
 	}
-	return s.report.logLines(s.palette, s.width)
+	return s.report.logLines(s.palette, events, s.width)
 }
 
 func (s *screen) detailTitle() string {
@@ -203,11 +205,20 @@ func (s *screen) detailLines() (lines []string) {
 	if len(r.responders) == 0 {
 		return []string{" no reply" + when(r.Sent > 0, " to "+count(r.Sent, "probe"))}
 	}
+	if len(r.responders) > 1 { // first a line for each, to compare them by
+		for _, responder := range r.responders {
+			way := cmp.Or(report.Crossing(responder.Responder), report.Escape(responder.Address.String()))
+			lines = append(lines, " "+join("  ", s.paint(cyan, way), responder.figures()))
+		}
+	}
 	for _, responder := range r.responders {
+		if len(lines) > 0 {
+			lines = append(lines, "")
+		}
 		lines = append(lines, s.wrap(" ", plain, s.report.describe(s.palette, responder), s.width)...)
 		found := report.Objects(responder.Responder, true, bool(s.palette))
-		if len(found) == 0 {
-			found = []string{s.paint(faint, "    no ICMP extensions")}
+		if responder.Extensions.IsZero() && responder.Unreadable == "" {
+			found = append(found, s.paint(faint, "    no ICMP extensions"))
 		}
 		for _, line := range found {
 			lines = append(lines, strings.Split(ansi.Hardwrap(line, max(s.width, 1), true), "\n")...)

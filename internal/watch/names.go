@@ -1,37 +1,56 @@
 package watch
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"sync"
-	"sync/atomic"
 
-	"github.com/whichhop/whichhop/internal/hostname"
+	"github.com/whichhop/whichhop/internal/hopinfo"
 	"github.com/whichhop/whichhop/trace"
 )
 
 const (
-	maxNames   = 4096
+	maxKnown   = 4096
 	maxLookups = 64 // at once
 )
 
-// Names holds the DNS names of responders. Nothing but Wait waits for a look-up.
+// Names holds the DNS names, ASes and places of responders. Nothing but Wait
+// waits for a look-up.
 type Names struct {
 	ctx     context.Context
-	reverse hostname.Reverse
-	on      atomic.Bool
 	running sync.WaitGroup
 
 	mu      sync.Mutex
-	known   map[netip.Addr]string // "" while it is sought, or if there is none
+	finder  hopinfo.Finder
+	known   map[netip.Addr]whois
 	lookups int
 }
 
-// NewNames returns names that are looked up, while they are on, until ctx ends.
-func NewNames(ctx context.Context, reverse hostname.Reverse, on bool) *Names {
-	n := &Names{ctx: ctx, reverse: reverse, known: map[netip.Addr]string{}}
-	n.on.Store(on)
-	return n
+// whois is what has been found of an address so far.
+type whois struct {
+	name  string
+	as    trace.AS
+	place trace.Place
+	// nameSought is unset if DNS was off, or not needed, when it was looked up.
+	nameSought bool
+}
+
+// NewNames returns names that finder looks up until ctx ends.
+func NewNames(ctx context.Context, finder hopinfo.Finder) *Names {
+	return &Names{ctx: ctx, finder: finder, known: map[netip.Addr]whois{}}
+}
+
+func (n *Names) dnsOn() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.finder.Names
+}
+
+func (n *Names) switchDNS() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.finder.Names = !n.finder.Names
 }
 
 // want starts a look-up if the responder needs one. If too many are running, it
@@ -39,31 +58,36 @@ func NewNames(ctx context.Context, reverse hostname.Reverse, on bool) *Names {
 func (n *Names) want(r trace.Responder) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if _, asked := n.known[r.Address]; asked || !n.on.Load() || !r.Extensions.Node.Name.IsZero() || n.lookups == maxLookups {
+	seekName := n.finder.Names && r.Extensions.Node.Name.IsZero()
+	entry, asked := n.known[r.Address]
+	if asked && (entry.nameSought || !seekName) || n.lookups == maxLookups {
 		return
 	}
-	if len(n.known) >= maxNames {
+	if len(n.known) >= maxKnown {
 		clear(n.known)
 	}
-	n.known[r.Address] = ""
+	entry.nameSought = seekName
+	n.known[r.Address] = entry
 	n.lookups++
-	await := n.reverse.Start(n.ctx, r.Address)
+	finder := n.finder
 	n.running.Go(func() {
-		name := await()
+		found := finder.Start(n.ctx, r)()
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		n.known[r.Address] = name
+		entry := n.known[r.Address]
+		entry.name, entry.as, entry.place = cmp.Or(found.Name, entry.name), found.AS, found.Place
+		n.known[r.Address] = entry
 		n.lookups--
 	})
 }
 
-func (n *Names) of(a netip.Addr) string {
+// fill returns a responder with what is known of it.
+func (n *Names) fill(r trace.Responder) trace.Responder {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !n.on.Load() {
-		return ""
-	}
-	return n.known[a]
+	entry := n.known[r.Address]
+	r.Name, r.AS, r.Place = when(n.finder.Names, entry.name), entry.as, entry.place
+	return r
 }
 
 // Wait lets the look-ups finish or time out. Call it once probing has ended.

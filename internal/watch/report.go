@@ -68,12 +68,13 @@ func (s *Session) Report() Report {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r := Report{
-		Schema: 1, Target: s.target, Protocol: s.options.Protocol, Reached: s.arrivals > 0,
+		Schema: 1, Target: s.target, Protocol: s.options.Protocol,
 		Started: s.since.Truncate(time.Millisecond), Interval: s.interval.Seconds(), Flows: max(len(s.flows), 1),
 		Rounds: s.rounds, Loss: percent(s.rounds-s.arrivals, s.rounds), ProbesSent: s.probes, Discarded: s.discarded,
 		Hops: []Hop{}, Events: slices.Clone(s.events), EventsDropped: s.dropped,
 	}
 	for _, f := range s.flows {
+		r.Reached = r.Reached || f.arrived
 		if f.out {
 			r.flowsOut++
 		}
@@ -125,8 +126,7 @@ func (s *Session) rows(ttl int, h *hop) (rows []row) {
 			former := !s.inUse(ttl, w.router) && (w.router.sent > 0 || s.rounds > w.heard+len(s.flows))
 			i, rows = len(rows), append(rows, row{key: key, Stats: w.router.stats(), former: former})
 		}
-		reply := w.reply
-		reply.Name = s.names.of(reply.Address)
+		reply := s.names.fill(w.reply)
 		rows[i].responders = append(rows[i].responders, Responder{Responder: reply, Stats: w.stats()})
 		// A plain reply does not take a router's name off the screen.
 		if len(rows[i].responders) == 1 || w.heard >= heard[key.router] && (!reply.Extensions.IsZero() || rows[i].latest.Extensions.IsZero()) {
@@ -150,5 +150,6 @@ func (r *row) compare(other *row) int {
 		return -1
 	}
 	a, b := r.latest.Extensions.Node.Name.String(), other.latest.Extensions.Node.Name.String()
+	// By length first, so that spine-10 follows spine-9.
 	return cmp.Or(len(a)-len(b), strings.Compare(a, b), r.latest.Address.Compare(other.latest.Address))
 }

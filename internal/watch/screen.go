@@ -140,7 +140,7 @@ const far = 1 << 24
 
 func (s *screen) switchNames() {
 	names := s.session.names
-	names.on.Store(!names.on.Load())
+	names.switchDNS()
 	for _, r := range s.report.rows {
 		for _, responder := range r.responders {
 			names.want(responder.Responder)

@@ -51,7 +51,7 @@ func NewSession(target trace.Target, o trace.Options, interval time.Duration, na
 // Run probes until each flow has had its rounds, or with 0 until ctx ends.
 func (s *Session) Run(ctx context.Context, rounds int) error {
 	o := s.options
-	o.OnHop = s.preview
+	o.OnHop, o.OnPortInUse = s.preview, s.notePort
 	return trace.Monitor{Interval: s.interval, Rounds: rounds, Paused: s.paused.Load, OnRound: s.add}.Run(ctx, s.target.Address, o)
 }
 
@@ -98,13 +98,16 @@ func (s *Session) hopAt(ttl int) *hop {
 func (s *Session) preview(h trace.Hop) {
 	s.update(func() {
 		for _, reply := range h.Responders {
-			s.wayOf(s.hopAt(h.TTL), reply, nil)
-			s.names.want(reply)
+			if !refusal(reply, s.target) { // whose place only a whole round shows
+				s.wayOf(s.hopAt(h.TTL), reply, nil)
+				s.names.want(reply)
+			}
 		}
 	})
 }
 
 func (s *Session) add(r trace.Round) {
+	r.Hops = withRefusalInPlace(r)
 	s.update(func() {
 		for len(s.flows) < r.Flows {
 			s.flows = append(s.flows, &flow{})
@@ -138,6 +141,17 @@ func passed(r trace.Round) (last trace.Hop) {
 
 func refusal(r trace.Responder, target trace.Target) bool {
 	return r.Reason() != icmpext.TimeExceeded && !r.Arrived(target.Address)
+}
+
+// withRefusalInPlace moves a router's refusal to the hop after that router. When
+// it refuses only now and then, the probe that it answers may be of any later hop.
+func withRefusalInPlace(r trace.Round) []trace.Hop {
+	last, end := passed(r), r.Hops[len(r.Hops)-1]
+	if last.TTL == 0 || end.TTL <= last.TTL+1 || len(end.Responders) == 0 || end.Responders[0].Address != last.Responders[0].Address {
+		return r.Hops
+	}
+	end.TTL = last.TTL + 1
+	return append(slices.Clone(r.Hops[:end.TTL-r.Hops[0].TTL]), end)
 }
 
 func (s *Session) count(f *flow, r trace.Round) {

@@ -84,17 +84,34 @@ type table struct {
 	palette
 	target      netip.Addr
 	columns     []column
-	name, spark int // widths
-	parts       int // how many of the parts of a router's name are shown
+	name, spark int   // widths
+	parts       []int // the width of each part of a router's cell that is shown
 }
 
-// nameWidth is the width that the first n parts of every router's name need.
-func (t *table) nameWidth(rows []row, n int) (width int) {
-	t.parts = n
+// showParts settles on the first n parts of the routers' cells, and returns the
+// width that they need.
+func (t *table) showParts(rows []row, n int) (width int) {
+	t.parts = make([]int, n)
 	for i := range rows {
-		width = max(width, ansi.StringWidth(join(" ", t.router(&rows[i]), t.mark(&rows[i]))))
+		parts := t.router(&rows[i])[:n]
+		for j, part := range parts {
+			// A part that ends its cell may run on into the place of the next.
+			if join("", parts[j+1:]...) != "" {
+				t.parts[j] = max(t.parts[j], ansi.StringWidth(part))
+			}
+		}
+	}
+	for i := range rows {
+		width = max(width, ansi.StringWidth(join(" ", t.cell(&rows[i]), t.mark(&rows[i]))))
 	}
 	return max(width, minName)
+}
+
+func (t *table) cell(r *row) (text string) {
+	for i, part := range t.router(r)[:len(t.parts)] {
+		text += part + spaces(t.parts[i]+2-ansi.StringWidth(part))
+	}
+	return strings.TrimRight(text, " ")
 }
 
 // fitTable shares a screen's width among names, figures and the sparkline.
@@ -104,14 +121,14 @@ func fitTable(p palette, r *Report, width int) table {
 	for _, c := range columns {
 		room -= c.width
 	}
-	need := t.nameWidth(r.rows, 1)
+	need := t.showParts(r.rows, 1)
 	for len(t.columns) > 2 && (room < minName || len(t.columns) == len(columns) && room < min(need, fairName)) {
 		least := slices.MinFunc(t.columns, func(a, b column) int { return a.keep - b.keep })
 		t.columns = slices.DeleteFunc(t.columns, func(c column) bool { return c.keep == least.keep })
 		room += least.width
 	}
 	for n := 3; n > 0; n-- {
-		if t.name = t.nameWidth(r.rows, n); t.name <= room {
+		if t.name = t.showParts(r.rows, n); t.name <= room {
 			break
 		}
 	}
@@ -125,13 +142,13 @@ func (t *table) heading() string {
 	for _, c := range t.columns {
 		line += fmt.Sprintf("%*s", c.width, c.title)
 	}
-	return t.paint(faint, line+when(t.spark > 0, " Latency, ms"))
+	return t.paint(faint, line+when(t.spark > 0, " Latency"))
 }
 
-// router is a row's name, address and interfaces, as far as there is room.
-func (t *table) router(r *row) string {
+// router is a row's name, address and interfaces.
+func (t *table) router(r *row) []string {
 	if len(r.responders) == 0 {
-		return t.paint(faint, "* no reply")
+		return []string{t.paint(faint, "* no reply"), "", ""}
 	}
 	reply, strong := &r.latest, bold
 	if r.former {
@@ -139,7 +156,7 @@ func (t *table) router(r *row) string {
 	}
 	name, address := cmp.Or(reply.Extensions.Node.Name.String(), reply.Name), reply.Address.String()
 	if u := reply.UnderlayNode(); u != (icmpext.Node{}) {
-		name, address = "> "+cmp.Or(u.Name.String(), u.Address.String()), when(!u.Name.IsZero() && u.Address.IsValid(), u.Address.String())
+		name, address = label(reply), when(!u.Name.IsZero() && u.Address.IsValid(), u.Address.String())
 	} else if name == "" {
 		name, address = address, ""
 	}
@@ -153,8 +170,7 @@ func (t *table) router(r *row) string {
 			crossing = count(len(r.responders), "way")
 		}
 	}
-	parts := []string{t.paint(strong, report.Escape(name)), report.Escape(address), t.paint(cyan, crossing)}
-	return join("  ", parts[:t.parts]...)
+	return []string{join(" ", t.paint(faint, reply.AS.String()), t.paint(strong, report.Escape(name))), report.Escape(address), t.paint(cyan, crossing)}
 }
 
 func (t *table) mark(r *row) string {
@@ -169,7 +185,7 @@ func (t *table) line(r *row, first, selected bool) string {
 		line = t.paint(inverse, ">"+ttl)
 	}
 	mark := t.mark(r)
-	name := ansi.Truncate(t.router(r), t.name-ansi.StringWidth(when(mark != "", " "+mark)), "…")
+	name := ansi.Truncate(t.cell(r), t.name-ansi.StringWidth(when(mark != "", " "+mark)), "…")
 	line += " " + fit(join(" ", name, mark), t.name)
 	for i, c := range t.columns {
 		text, colour := c.text(r.Stats), plain
@@ -188,14 +204,14 @@ func (t *table) line(r *row, first, selected bool) string {
 		note = t.paint(faint, "former path")
 	}
 	room := t.spark - ansi.StringWidth(when(note != "", note+" "))
-	return strings.TrimRight(line+" "+join(" ", note, when(r.Received > 0 || len(r.responders) > 0, t.sparkline(r.history, room))), " ")
+	return strings.TrimRight(line+" "+join(" ", note, when(len(r.responders) > 0, t.sparkline(r.history, room))), " ")
 }
 
 // sparkline draws the latest round trips, oldest first. The scale starts at zero
 // and is at least a millisecond, so that noise looks flat.
 func (p palette) sparkline(history []float64, width int) string {
 	history = history[len(history)-min(len(history), max(width, 0)):]
-	bars, top := []rune("▁▂▃▄▅▆▇█"), 1.0
+	bars, top := []rune("▁▂▃▄▅▆▇"), 1.0 // a full block would touch the row above
 	for _, ms := range history {
 		top = max(top, ms)
 	}

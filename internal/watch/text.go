@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/report"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -18,19 +20,16 @@ const textWidth = 80
 func (r *Report) WriteText(w io.Writer, every bool) error {
 	p := palette(report.WantsColour(w))
 	t := table{palette: p, target: r.Target.Address, columns: columns}
-	t.name = t.nameWidth(r.rows, 2)
+	t.name = t.showParts(r.rows, 2)
 	lines := []string{r.title(p) + ", from " + r.Started.Format(time.DateTime), t.heading()}
 	for i := range r.rows {
 		row := &r.rows[i]
 		lines = append(lines, t.line(row, r.startsHop(i), false))
 		for _, responder := range row.responders {
-			if len(row.responders) > 1 {
-				lines = append(lines, spaces(gutter)+r.describe(p, responder))
-			}
-			lines = append(lines, objects(p, responder, every)...)
+			lines = append(lines, r.beneath(p, row, responder, every)...)
 		}
 	}
-	lines = append(append(lines, r.findingLines(p, textWidth)...), r.logLines(p, textWidth)...)
+	lines = append(append(lines, r.findingLines(p, textWidth)...), r.logLines(p, r.news(), textWidth)...)
 	_, err := io.WriteString(w, strings.Join(append(lines, r.verdict(p)), "\n")+"\n")
 	return err
 }
@@ -66,17 +65,36 @@ func (r *Report) describe(p palette, responder Responder) string {
 	if responder.Arrived(r.Target.Address) {
 		kind = "the target"
 	}
-	return join("  ", report.Escape(responder.Address.String()), report.Escape(responder.Name), p.paint(faint, kind),
-		when(responder.Sent > 0, fmt.Sprintf("%d of %d answered", responder.Received, responder.Sent)),
-		when(responder.Received > 0, "mean "+millis(responder.Mean)+" ms"))
+	return join("  ", report.Escape(responder.Address.String()), report.Escape(responder.Name), p.paint(faint, kind), responder.figures())
 }
 
-func objects(p palette, r Responder, every bool) []string {
-	lines := report.Objects(r.Responder, every, bool(p))
-	for i := range lines {
-		lines[i] = " " + lines[i]
+// beneath is what the table says of a responder under its router's line.
+func (r *Report) beneath(p palette, of *row, responder Responder, every bool) (lines []string) {
+	several := len(of.responders) > 1
+	if several && !every { // each path has a line of its own
+		responder.Extensions.Multipath = icmpext.Multipath{}
 	}
-	return lines
+	for _, line := range report.Objects(responder.Responder, every, bool(p)) {
+		lines = append(lines, " "+line)
+	}
+	switch {
+	case !several:
+		return lines
+	case !every && len(lines) == 1 && report.Crossing(responder.Responder) != "":
+		return []string{join("  ", lines[0], p.paint(faint, responder.figures()))}
+	}
+	return append([]string{spaces(gutter) + r.describe(p, responder)}, lines...)
+}
+
+func (r Responder) figures() string {
+	return join(", ", when(r.Sent > 0, fmt.Sprintf("%d of %d answered", r.Received, r.Sent)), when(r.Received > 0, "mean "+millis(r.Mean)+" ms"))
+}
+
+// news is the log without the findings that still hold, and are shown anyway.
+func (r *Report) news() []Event {
+	return slices.DeleteFunc(slices.Clone(r.Events), func(e Event) bool {
+		return slices.ContainsFunc(r.Findings, func(f trace.Finding) bool { return f.Message == e.Message })
+	})
 }
 
 func (r *Report) findingLines(p palette, width int) (lines []string) {
@@ -94,16 +112,16 @@ func (r *Report) findingLines(p palette, width int) (lines []string) {
 }
 
 // logLines gives the date too, once the log is not all of the first day.
-func (r *Report) logLines(p palette, width int) (lines []string) {
+func (r *Report) logLines(p palette, events []Event, width int) (lines []string) {
 	if r.EventsDropped > 0 {
 		lines = append(lines, p.paint(faint, count(r.EventsDropped, "earlier event")+" dropped"))
 	}
 	layout := time.TimeOnly
-	if n := len(r.Events); n > 0 && r.Events[n-1].Time.Format(time.DateOnly) != r.Started.Format(time.DateOnly) {
+	if n := len(events); n > 0 && events[n-1].Time.Format(time.DateOnly) != r.Started.Format(time.DateOnly) {
 		layout = time.Stamp
 	}
 	colours := map[EventKind]ink{PathChange: amber, Outage: red, SendFailed: red, Recovery: green}
-	for _, e := range r.Events {
+	for _, e := range events {
 		lines = append(lines, p.wrap(p.paint(faint, e.Time.Format(layout))+" ", colours[e.Kind], report.Escape(e.Message), width)...)
 	}
 	return lines

@@ -10,10 +10,10 @@ import (
 )
 
 // monitor runs a Monitor on the scripted path. each may change the path.
-func (s *scriptedNetwork) monitor(t *testing.T, o Options, rounds int, each func(n int, r Round)) *watcher {
+func (s *scriptedNetwork) monitor(t *testing.T, rounds int, each func(n int, r Round)) *watcher {
 	t.Helper()
 	n := 0
-	w := &watcher{target: scriptTarget, o: o.withDefaults(), Monitor: Monitor{Interval: time.Second, Rounds: rounds, OnRound: func(r Round) {
+	w := &watcher{target: scriptTarget, o: Options{}.withDefaults(), Monitor: Monitor{Interval: time.Second, Rounds: rounds, OnRound: func(r Round) {
 		n++
 		each(n, r)
 	}}}
@@ -41,7 +41,7 @@ func TestMonitorOutlastsItsSequenceNumbers(t *testing.T) {
 	// The target's reply takes longer than a round, so probes overlap at the wrap.
 	s := &scriptedNetwork{path: []scriptedHop{{rtt: milli}, {silent: true}, {rtt: 3 * milli}, arrival(1500 * milli)}}
 	probes := 0
-	w := s.monitor(t, Options{}, 40000, func(n int, r Round) {
+	w := s.monitor(t, 40000, func(n int, r Round) {
 		probes += r.ProbesSent
 		if got := millisOf(r); !slices.Equal(got, []float64{1, 0, 3, 1500}) || !r.Reached {
 			t.Fatalf("round %d: %v", n, got)
@@ -55,7 +55,7 @@ func TestMonitorOutlastsItsSequenceNumbers(t *testing.T) {
 func TestMonitorKeepsItsPaceThroughAnOutage(t *testing.T) {
 	s := &scriptedNetwork{path: []scriptedHop{{rtt: milli}, arrival(2 * milli)}}
 	start, missed := s.now(), 0
-	s.monitor(t, Options{}, 40, func(n int, r Round) {
+	s.monitor(t, 40, func(n int, r Round) {
 		s.path[1].silent = n >= 5 && n < 20
 		if !r.Reached {
 			missed++
@@ -71,7 +71,7 @@ func TestMonitorKeepsItsPaceThroughAnOutage(t *testing.T) {
 
 func TestMonitorSendsTheTargetOneProbeARound(t *testing.T) {
 	s := &scriptedNetwork{path: []scriptedHop{{rtt: milli}, arrival(2 * milli)}}
-	if s.monitor(t, Options{}, 20, func(int, Round) {}); s.atEnd != 20 {
+	if s.monitor(t, 20, func(int, Round) {}); s.atEnd != 20 {
 		t.Errorf("the target got %d probes", s.atEnd)
 	}
 }
@@ -86,7 +86,7 @@ func TestMonitorFollowsAPathThatChangesLength(t *testing.T) {
 		"longer and silent": {[]scriptedHop{{rtt: milli}, {rtt: 2 * milli}, {silent: true}, arrival(9 * milli)}, []float64{1, 2, 0, 9}},
 	} {
 		s := &scriptedNetwork{path: []scriptedHop{{rtt: milli}, {rtt: 2 * milli}, arrival(3 * milli)}}
-		s.monitor(t, Options{}, 20, func(n int, r Round) {
+		s.monitor(t, 20, func(n int, r Round) {
 			if s.path = c.path; n == 20 && !slices.Equal(millisOf(r), c.want) {
 				t.Errorf("%s: %v", name, millisOf(r))
 			}
@@ -99,7 +99,7 @@ func TestMonitorPlacesRepliesThatQuoteOnlyThePorts(t *testing.T) {
 		{silent: true}, {rtt: 90 * milli, anonymous: true}, {rtt: 40 * milli, anonymous: true}, arrival(100 * milli),
 	}}
 	want := []float64{0, 90, 40, 100}
-	s.monitor(t, Options{}, 20, func(n int, r Round) {
+	s.monitor(t, 20, func(n int, r Round) {
 		for i, got := range millisOf(r) {
 			if doubt := got == -1 && n < 10; got != want[i] && !doubt {
 				t.Errorf("round %d: %v", n, millisOf(r))

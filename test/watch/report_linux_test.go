@@ -220,6 +220,7 @@ func TestASesAndPlacesComeFromADatabase(t *testing.T) {
 
 func TestANATIsFoundOnce(t *testing.T) {
 	l := line(t)
+	l.Sh("e", "ip route add 10.3.0.0/24 via 10.5.0.1")
 	l.Sh("b", `nft 'add table ip t; add chain ip t c { type nat hook postrouting priority 100; }; add rule ip t c oifname swp2 masquerade'`)
 	if r := runJSON(t, l, far); r.Loss > 0 || len(r.Findings) != 1 || r.Findings[0].Kind != trace.NAT || len(r.Events) != 1 {
 		t.Errorf("%+v", r)

@@ -48,3 +48,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused its new configuration and runs on the old one"
+      - alert: WhichhopLeftToKernel
+        expr: whichhop_answering == 0 or whichhop_replies_blocked == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} leaves replies to the kernel: see its log"

@@ -1,4 +1,4 @@
-# Each alert fires for the one faulty series, and not before its time.
+# Each alert fires for the faulty series alone, and not before its time.
 rule_files:
   - ../../../deploy/prometheus/alerts.yml
 
@@ -24,6 +24,10 @@ tests:
       - {series: 'whichhop_config_last_reload_successful{instance="d"}', values: 1x40}
       - {series: 'whichhop_exporter_requests_total{instance="a",outcome="busy"}', values: 0x9 1+1x30}
       - {series: 'whichhop_exporter_requests_total{instance="a",outcome="traced"}', values: 0+9x40}
+      - {series: 'whichhop_answering{instance="b"}', values: 1x9 0x30}
+      - {series: 'whichhop_answering{instance="d"}', values: 1x40}
+      - {series: 'whichhop_replies_blocked{instance="d"}', values: 0x9 1x30}
+      - {series: 'whichhop_replies_blocked{instance="e"}', values: 0x40}
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 14m, exp_samples: []}
     alert_rule_test:
@@ -62,3 +66,10 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: b}
             exp_annotations: {summary: b refused its new configuration and runs on the old one}
+      - alertname: WhichhopLeftToKernel
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations: {summary: "b leaves replies to the kernel: see its log"}
+          - exp_labels: {severity: warning, instance: d}
+            exp_annotations: {summary: "d leaves replies to the kernel: see its log"}

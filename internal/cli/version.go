@@ -2,7 +2,13 @@ package cli
 
 import "runtime/debug"
 
+// release is set by the linker, in scripts/release.
+var release string
+
 func version() string {
+	if release != "" {
+		return release
+	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}

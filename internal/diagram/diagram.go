@@ -119,7 +119,9 @@ func (r *Row) arrange() {
 			b.order += w.From.order / float64(len(b.in))
 		}
 	}
-	slices.SortStableFunc(r.Boxes, func(a, b *Box) int { return cmp.Compare(a.order, b.order) })
+	slices.SortStableFunc(r.Boxes, func(a, b *Box) int { // shorter first puts m2 before m10
+		return cmp.Or(cmp.Compare(a.order, b.order), len(a.Lines[0])-len(b.Lines[0]), cmp.Compare(a.Lines[0], b.Lines[0]))
+	})
 	for i, b := range r.Boxes {
 		b.order = float64(i)
 	}

@@ -11,6 +11,8 @@ import (
 	"github.com/whichhop/whichhop/internal/pathdiff"
 )
 
+const muteICMP = `nft 'table ip t { chain o { type filter hook output priority 0; ip protocol icmp drop; }; }'`
+
 func TestDiffOfChangedNetworks(t *testing.T) {
 	t.Parallel()
 	const onlyC = "ip route replace 10.2.0.0/24 via 10.3.0.2"
@@ -20,7 +22,7 @@ func TestDiffOfChangedNetworks(t *testing.T) {
 	}{
 		"nothing":            {"--multipath", "true", "b", "true", nil},
 		"nothing, one flow":  {"-q3", onlyC, "b", "true", nil},
-		"a router is silent": {"-q1", onlyC, "c", `nft 'table ip t { chain o { type filter hook output priority 0; ip protocol icmp drop; }; }'`, nil},
+		"a router is silent": {"-q1", onlyC, "c", muteICMP, nil},
 		"a path goes": {"--multipath", "true", "b", onlyC, []string{
 			"b: no longer has path swp3 via 10.4.0.2 to d", "d: no longer on the path (10.4.0.2)", "e: no longer has incoming interface swp2"}},
 		"a path dies": {"--multipath", "true", "b", "ip link set swp3 down; ip link set swp3 up; " +

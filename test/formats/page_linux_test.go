@@ -58,6 +58,18 @@ func TestPageDrawsEveryCableOfTheClos(t *testing.T) {
 	b.expect(clashes, "")
 }
 
+func TestPageOfOrdinaryRouters(t *testing.T) {
+	t.Parallel()
+	network := labtest.Load(t, "diamond")
+	network.Serve = ""
+	l, b := labtest.Start(t, network), newBrowser(t)
+	l.Sh("b", "ip route replace 10.2.0.0/24 via 10.3.0.2")
+	l.Sh("c", muteICMP)
+	b.open(page(l, "-q1", "10.2.0.2"))
+	b.expect(wires, "* > 10.5.0.2\n10.1.0.2 > *\n10.5.0.2 > 10.2.0.2\nsource > 10.1.0.2")
+	b.expect(clashes, "")
+}
+
 func TestPageShowsFaults(t *testing.T) {
 	t.Parallel()
 	b := newBrowser(t)

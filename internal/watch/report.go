@@ -89,9 +89,9 @@ func (s *Session) Report() Report {
 		entry := Hop{TTL: ttl, Stats: h.stats(), Responders: []Responder{}}
 		for _, line := range s.rows(ttl, h) {
 			r.rows, entry.Responders = append(r.rows, line), append(entry.Responders, line.responders...)
-			if line.RateLimited > 0 && !line.former {
+			if line.limited() && !line.former {
 				r.Findings = append(r.Findings, trace.Finding{Kind: trace.RateLimited, TTL: ttl, Message: fmt.Sprintf(
-					"%s limits its ICMP rate: later hops do not share its %.0f%% loss", label(&line.latest), line.RateLimited)})
+					"%s ignores %.0f%% of probes while later hops answer: rate limiting, not path loss", label(&line.latest), line.RateLimited)})
 			}
 		}
 		r.Hops = append(r.Hops, entry)

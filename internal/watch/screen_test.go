@@ -54,7 +54,7 @@ func TestALongPathScrollsWithin80By24(t *testing.T) {
 	}{
 		{"home", []string{">  1 r1-", "Loss  Last  Mean  Best Worst Jitter Latency", "rate-limited", "↓ 21 more", "more findings", "Hop 1: r1-", "path changed", "q quit"}},
 		{"end", []string{"> 30 192.0.2.99", "↑ 21 more", "Hop 30: 192.0.2.99"}},
-		{"l", []string{"r7-東京-xxxxxxxxxxxxxx limits its ICMP rate"}},
+		{"l", []string{"r7-東京-xxxxxxxxxxxxxx ignores 50% of probes"}},
 		{"?", []string{"choose a router", "too big"}},
 	} {
 		s.press(step.key)

@@ -199,7 +199,7 @@ func (t *table) line(r *row, first, selected bool) string {
 		}
 		line += spaces(c.width-len(text)) + t.paint(colour, text)
 	}
-	note := t.paint(amber, when(r.RateLimited > 0, "rate-limited"))
+	note := t.paint(amber, when(r.limited(), "rate-limited"))
 	if r.former {
 		note = t.paint(faint, "former path")
 	}

@@ -31,6 +31,9 @@ type Stats struct {
 	history []float64
 }
 
+// limited reports whether there is enough rate limiting to speak of.
+func (s Stats) limited() bool { return s.RateLimited >= 1 }
+
 // tally keeps running sums, so its size does not depend on the length of a run.
 type tally struct {
 	sent, received    int

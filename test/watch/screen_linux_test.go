@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 )
 
 func TestScreenShowsEveryRouterOfAClos(t *testing.T) {
@@ -119,9 +120,14 @@ func TestAHangingResolverHoldsNothingUp(t *testing.T) {
 		return err
 	})
 	defer server.Close()
-	term := open(t, l, colour, far)
-	if _, _, err := server.ReadFrom(make([]byte, 512)); err != nil {
-		t.Fatal(err)
+	term := open(t, l, colour, "-A", far)
+	_ = server.SetReadDeadline(time.Now().Add(time.Minute)) // fails only once closed
+	for asked, query := "", make([]byte, 512); !strings.Contains(asked, "in-addr") || !strings.Contains(asked, "cymru"); {
+		n, _, err := server.ReadFrom(query)
+		if err != nil {
+			t.Fatal(err)
+		}
+		asked += string(query[:n])
 	}
 	term.await(`no loss in \d\d+ rounds`, `4 10.2.0.2 +0%( +[\d.]+){3}`)
 	term.press("C-c")

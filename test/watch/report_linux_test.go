@@ -229,9 +229,7 @@ func TestANATIsFoundOnce(t *testing.T) {
 
 func TestATokenIsProvedInEveryRound(t *testing.T) {
 	l, key := line(t), filepath.Join(t.TempDir(), "noc.key")
-	if err := os.WriteFile(key, []byte(l.Run("a", labtest.Program, "keygen").Stdout), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	l.Run("a", labtest.Program, "keygen", key)
 	l.Serve("b", fmt.Sprintf("[[rule]]\nfrom = [\"10.0.0.0/8\"]\nreveal = [\"node\"]\ntoken_file = %q", key))
 	for want, args := range map[string][]string{"": {far}, "b": {"--token-file", key, far}} {
 		if r := runJSON(t, l, args...).Hops[0].Responders; len(r) != 1 || r[0].Received != 10 || r[0].Extensions.Node.Name.String() != want {

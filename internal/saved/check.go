@@ -3,6 +3,7 @@ package saved
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"regexp"
 	"slices"
 
@@ -65,6 +66,8 @@ func checkGraph(g *trace.Graph) error {
 			return fmt.Errorf(`a node has "id" %+q: expected one of its own, such as "n1"`, n.ID)
 		case n.TTL < last || n.TTL > maxTTL:
 			return fmt.Errorf(`node %s has "ttl" %d: expected nodes in order, from 1 to %d`, n.ID, n.TTL, maxTTL)
+		case len(n.Addresses) == 0 || slices.Contains(n.Addresses, netip.Addr{}):
+			return fmt.Errorf(`node %s lacks an address in "addresses"`, n.ID)
 		}
 		ttls[n.ID], last = n.TTL, n.TTL
 	}

@@ -163,6 +163,15 @@ func TestCSVOfLiveTraces(t *testing.T) {
 	}
 }
 
+func TestDOTOfOneFlow(t *testing.T) {
+	t.Parallel()
+	l := labtest.Start(t, labtest.Load(t, "overlay"))
+	text, elements := drawn(t, l.Run("a", labtest.Program, "trace", "-n", "-q1", "--format", "dot", "10.2.0.2").Stdout)
+	if elements["path"] != 5 || !strings.Contains(text, "underlay u1 (192.0.2.2)") {
+		t.Errorf("expected five links, through u1: %v\n%s", elements, text)
+	}
+}
+
 func TestPageLimit(t *testing.T) {
 	t.Parallel()
 	out := run(t, strings.Repeat(read(t, released+"broken-overlay.json"), report.MaxPageTraces+1), labtest.Program, "show", "--format", "html", "-")

@@ -41,7 +41,7 @@ func BenchmarkBesideScamper(b *testing.B) {
 	for b.Loop() {
 		run := measure(b, l, "scamper", "-p", "10000", "-w", "0", "-O", "json", "-c", "trace -P udp-paris -q 1", "-f", listFile(b, few...))
 		if n := strings.Count(run.output, `"stop_reason":"COMPLETED"`); n != len(few) {
-			b.Fatalf("scamper completed %d traces", n)
+			b.Fatalf("scamper completed %d of %d traces, so its time means nothing: is the machine busy?", n, len(few))
 		}
 		scamper += run.seconds
 		small += ours(few)

@@ -23,6 +23,7 @@ type expiry struct {
 	early *nftables.Chain
 	// routed is nil where packets cannot be let through routing.
 	routed *nftables.Chain
+	markIsOurs part
 	wanted limiter
 }
 
@@ -33,10 +34,16 @@ func (t *transit) addExpiry() *expiry {
 	}
 	e := &expiry{transit: t, early: t.hook("early", nftables.ChainHookPrerouting, beforeNAT), wanted: t.noteLimiter("wanted")}
 	if t.MayMark(t.policy, t.ruleMarks) {
+		// If other software is seen to set all our bits, they mean nothing for a while.
+		clash := t.dynamicSet("mark_clash", nftables.TypeMark, time.Minute)
+		ours := t.policy.MarkMask
+		key := part{meta(expr.MetaKeyMARK), masked(u32(0), u32(ours))}
+		t.rule(t.late, markIs(ours, ours), notIn(meta(expr.MetaKeyIIF), t.vrfDevices), key, update(clash))
+		e.markIsOurs = append(key, absent(clash))
 		e.routed = t.chain("routed")
-		t.rule(t.forward, markIs(t.policy.MarkMask, t.policy.MarkMask), jump(e.routed))
+		t.rule(t.forward, markIs(ours, ours), e.markIsOurs, jump(e.routed))
 		for _, inside := range wrapped { // by SRv6, since none that came so was marked
-			t.rule(e.routed, families[1].matches(), is(meta(expr.MetaKeyL4PROTO), inside), setMark(t.policy.MarkMask, 0), t.handOver(routed))
+			t.rule(e.routed, families[1].matches(), is(meta(expr.MetaKeyL4PROTO), inside), setMark(ours, 0), t.handOver(routed))
 		}
 	}
 	return e
@@ -146,7 +153,7 @@ func (e *expiry) letRoute(c *nftables.Chain, f family) {
 	}
 	small := compare(header(f.size, 2), expr.CmpOpLte, binary.BigEndian.AppendUint16(nil, uint16(size))...)
 	raise := e.chain("raise" + f.name)
-	e.rule(c, small, markIs(ours, 0), goTo(raise))
+	e.rule(c, small, markIs(ours, 0), e.markIsOurs, goTo(raise))
 	// Past this hook, a VRF's device stands in for the interface.
 	e.rule(raise, in(meta(expr.MetaKeyIIF), e.insideVRF), e.copyOver(arrivedNote))
 	e.rule(raise, f.addresses(), update(pairs))
@@ -158,7 +165,7 @@ func (e *expiry) letRoute(c *nftables.Chain, f family) {
 	e.rule(e.routed, f.expiring(), setMark(ours, 0), e.handOver(routed))
 
 	// Policy routing may deliver the packet here after all.
-	e.rule(e.input, markIs(ours, ours), f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
+	e.rule(e.input, markIs(ours, ours), e.markIsOurs, f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
 
 	// An expired packet earns no redirect. In both families a redirect has the
 	// packet's destination at byte 24.

@@ -85,7 +85,7 @@ local failure.`,
 		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")
 	})
 	root.AddCommand(newTraceCommand(), newProbeCommand(), newDecodeCommand(),
-		newServeCommand(), newKeygenCommand(), newDemoCommand(), newLabCommand())
+		newServeCommand(), newExplainCommand(), newDoctorCommand(), newKeygenCommand(), newDemoCommand(), newLabCommand())
 	for _, newCommand := range moreCommands {
 		root.AddCommand(newCommand())
 	}

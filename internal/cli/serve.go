@@ -13,10 +13,11 @@ import (
 func newServeCommand() *cobra.Command {
 	var file string
 	var check bool
+	var logFormat *choice
 	cmd := &cobra.Command{
 		Use:   "serve --config FILE",
 		Short: "Make this Linux router name itself, its interfaces and its next hops",
-		Long: `Answer expiring packets with the objects that the configuration reveals to
+		Long: `Add to this router's ICMP errors the objects that the configuration reveals to
 their source. Every other source gets the kernel's own reply, and so does
 everyone when the daemon is stopped, stalled or over its limits.
 
@@ -26,7 +27,11 @@ SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !check {
-				return daemon.Run(cmd.Context(), file, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+				var handler slog.Handler = slog.NewTextHandler(cmd.ErrOrStderr(), nil)
+				if logFormat.value == "json" {
+					handler = slog.NewJSONHandler(cmd.ErrOrStderr(), nil)
+				}
+				return daemon.Run(cmd.Context(), file, slog.New(handler))
 			}
 			p, err := policy.Load(file)
 			if err != nil {
@@ -38,6 +43,7 @@ SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 	}
 	cmd.Flags().StringVar(&file, "config", "", "read the configuration from `FILE`")
 	cmd.Flags().BoolVar(&check, "check", false, "validate the configuration and exit")
+	logFormat = choiceFlag(cmd, "log-format", "how to write the log", "text", "json")
 	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
 	return cmd
 }

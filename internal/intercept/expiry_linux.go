@@ -22,9 +22,9 @@ type expiry struct {
 	*transit
 	early *nftables.Chain
 	// routed is nil where packets cannot be let through routing.
-	routed *nftables.Chain
+	routed     *nftables.Chain
 	markIsOurs part
-	wanted limiter
+	wanted     limiter
 }
 
 // addExpiry returns nil while the kernel is to make every error.

@@ -3,8 +3,10 @@
 package routers_test
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -52,6 +54,10 @@ func answerFrom(t *testing.T, l *labtest.Lab, host, target string, ttl int, o tr
 	o.FirstTTL, o.MaxTTL, o.Queries, o.Wait = ttl, ttl, 1, 20*time.Second
 	var result trace.Result
 	l.Do(host, func() (err error) {
+		// Another test's child process holds the last probe's port until it execs.
+		for o.SourcePort != 0 && portInUse(o.SourcePort) {
+			time.Sleep(time.Millisecond)
+		}
 		result, err = trace.Run(t.Context(), netip.MustParseAddr(target), o)
 		return err
 	})
@@ -59,6 +65,15 @@ func answerFrom(t *testing.T, l *labtest.Lab, host, target string, ttl int, o tr
 		t.Fatalf("from %s toward %s with TTL %d: %+v", host, target, ttl, result.Hops)
 	}
 	return result.Hops[0].Responders[0]
+}
+
+func portInUse(port uint16) bool {
+	var listed []byte
+	for _, table := range []string{"udp", "udp6"} {
+		b, _ := os.ReadFile("/proc/thread-self/net/" + table)
+		listed = append(listed, b...)
+	}
+	return bytes.Contains(listed, fmt.Appendf(nil, ":%04X ", port))
 }
 
 func answer(t *testing.T, l *labtest.Lab, target string, ttl int, o trace.Options) trace.Responder {

@@ -93,7 +93,7 @@ func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
 	// With br_netfilter, frames that are only bridged come this way too.
 	for _, b := range e.bridges {
 		mac := &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Len: 6}
-		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac...), back)
+		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac[:]...), back)
 	}
 	e.rule(c, isNot(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
 	kindInVRF := &expr.Fib{Register: 1, FlagDADDR: true, FlagIIF: true, ResultADDRTYPE: true}

@@ -23,7 +23,7 @@ type facts struct {
 
 type bridge struct {
 	index uint32
-	mac   []byte
+	mac   [6]byte // zero once the last port has gone
 }
 
 func factsOf(p *policy.Policy, s *netstate.State) facts {
@@ -61,6 +61,8 @@ func (f *facts) addLink(l *netstate.Link) {
 	// The kernel has fallback devices, with no remote, for each module that is loaded.
 	f.kernelRelays = f.kernelRelays || l.Tunnel != nil && l.Tunnel.Port == 0 && l.Tunnel.Remote.IsValid()
 	if l.Bridge {
-		f.bridges = append(f.bridges, bridge{l.Index, l.MAC})
+		b := bridge{index: l.Index}
+		copy(b.mac[:], l.MAC)
+		f.bridges = append(f.bridges, b)
 	}
 }

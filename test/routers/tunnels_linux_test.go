@@ -48,12 +48,13 @@ func TestTunnels(t *testing.T) {
 		{"geneve id 7", over4, targets},
 		{"geneve id 7", over6, targets},
 	} {
-		t.Run(c.kind+" "+c.ends[0], func(t *testing.T) {
+		t.Run(strings.Replace(c.kind, " local $l", "", 1)+" from "+c.ends[0], func(t *testing.T) {
 			for i, node := range []string{"head", "tail"} {
 				l.Sh(node, fmt.Sprintf(`l=%s; ip -batch - <<-END
 					link add tun up type %s remote %s ttl inherit
 					addr add 10.9.0.%d/24 dev tun
 					addr add fd00:9::%[4]d/64 dev tun
+					addr add fe80::%[4]d/64 dev tun
 					route add 10.%d.0.0/24 via 10.9.0.%d
 					route add fd00:%[5]d::/64 via fd00:9::%[6]d
 					END`, c.ends[i], c.kind, c.ends[1-i], i+1, 2-i, 2-i))
@@ -85,7 +86,7 @@ func srv6(t *testing.T, mode string) *labtest.Lab {
 	l.Sh("u1", enable+"ip route add fc00:1::1 encap seg6local action End dev swp1; ip route add fc00:3::/32 via fd01:2::2; ip route add fc00:9::/32 via fd01:1::1")
 	l.Sh("u2", "ip route add fc00:3::/32 via fd01:3::2; ip route add fc00:9::/32 via fd01:2::1")
 	l.Sh("tail", enable+`ip link del vx0; ip route add fc00:9::/32 via fd01:3::1
-		ip route add fc00:3::4 encap seg6local action End.DX4 nh4 10.3.0.2 dev swp2
+		ip route add fc00:3::4 encap seg6local action End.DX4 nh4 0.0.0.0 dev swp2
 		ip route add fc00:3::6 encap seg6local action End.DX6 nh6 fd00:3::2 dev swp2
 		ip route add 10.1.0.0/24 encap seg6 mode encap segs fc00:9::4 dev swp1`)
 	return l
@@ -95,8 +96,8 @@ func TestSRv6(t *testing.T) {
 	for _, mode := range []string{"encap", "encap.red"} {
 		t.Run(mode, func(t *testing.T) {
 			l := srv6(t, mode)
-			if result := l.Trace("a", "-q1", targets[0]); !result.Reached {
-				t.Fatalf("the healthy core does not carry IPv4: %+v", result.Hops)
+			if out := l.Run("a", labtest.Program, "trace", "-n", "-q1", "-m8", targets[0]); out.Status != 0 {
+				t.Fatalf("the healthy core does not carry IPv4:\n%s", out.Stdout)
 			}
 			for _, target := range targets {
 				var seen []icmpext.Message

@@ -3,6 +3,7 @@
 package stock_test
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -40,7 +41,7 @@ func TestOnTheStockKernel(t *testing.T) {
 	out, err := exec.Command("../../scripts/stock-kernel", "bash", "-ec", guest, "guest", labtest.Program, dir, routers, serve).CombinedOutput()
 	for line := range strings.Lines(strings.ToValidUTF8(strings.ReplaceAll(string(out), "\x1b", ""), "")) {
 		if !strings.HasPrefix(line, "=== ") {
-			t.Log(strings.TrimSuffix(line, "\n"))
+			_, _ = fmt.Fprint(t.Output(), line)
 		}
 	}
 	if err != nil || !strings.Contains(string(out), "--- PASS") {

@@ -11,18 +11,14 @@ import (
 	"github.com/whichhop/whichhop/internal/responder"
 )
 
-// batch is how many packets are answered between looks at everything else.
-const batch = 64
-
 // trialInterval is how often a firewall that drops our replies is tried again.
 const trialInterval = time.Minute
 
-func (d *daemon) answer() (err error) {
-	for range batch {
-		var more bool
-		if more, err = d.packets.Next(&d.packet); !more {
-			break
-		}
+// answer deals with one batch of packets, and reports whether there was one.
+func (d *daemon) answer() (bool, error) {
+	more, err := d.packets.Read()
+	d.routes.Forget()
+	for d.packets.Next(&d.packet) {
 		d.handle(&d.packet)
 	}
 	for _, s := range d.senders {
@@ -31,7 +27,7 @@ func (d *daemon) answer() (err error) {
 	if errors.Is(err, intercept.ErrOverrun) {
 		d.counters.overruns.Add(1)
 	}
-	return err
+	return more, err
 }
 
 func (d *daemon) senderOf(kind responder.Kind) *sender {

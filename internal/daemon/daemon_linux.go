@@ -33,6 +33,7 @@ type daemon struct {
 	packets  *intercept.Log
 	packet   intercept.Packet
 	bundles  *intercept.Bundles
+	routes   *netstate.Routes
 	changes  netstate.Watcher
 	senders  []*sender
 	counters *counters
@@ -80,11 +81,10 @@ func (d *daemon) open() (err error) {
 		}
 		d.senders, d.opened = append(d.senders, s), append(d.opened, s)
 	}
-	routes, err := netstate.OpenRoutes()
-	if err != nil {
+	if d.routes, err = netstate.OpenRoutes(); err != nil {
 		return err
 	}
-	d.Routes, d.opened = routes, append(d.opened, routes)
+	d.Routes, d.opened = d.routes, append(d.opened, d.routes)
 	if d.changes, err = netstate.Watch(); err != nil {
 		return err
 	}
@@ -106,6 +106,7 @@ func (d *daemon) open() (err error) {
 	d.counters = newCounters(d.table.Limited)
 	d.metrics.counters = d.counters
 	d.NAT = &intercept.NAT{}
+	d.watchForNAT()
 	d.firewall.DropsExpired = d.table.Queues && intercept.Survey().DropsOutput // until a trial gets through
 	if err := d.metrics.moveTo(d.Policy.MetricsListen); err != nil {
 		return err
@@ -125,11 +126,7 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 	waiting := []unix.PollFd{{Fd: int32(d.changes), Events: unix.POLLIN}, {Fd: int32(d.packets.FD), Events: unix.POLLIN}}
 	lastBeat := time.Now()
 	for ctx.Err() == nil {
-		delay := signalDelay
-		if d.packets.Buffered() {
-			delay = 0
-		}
-		if _, err := unix.Poll(waiting, delay); errors.Is(err, unix.EINTR) {
+		if _, err := unix.Poll(waiting, signalDelay); errors.Is(err, unix.EINTR) {
 			continue
 		} else if err != nil {
 			return fmt.Errorf("waiting for packets: %w", err)
@@ -149,7 +146,7 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 			}
 		default:
 		}
-		if err := d.answer(); err != nil {
+		if _, err := d.answer(); err != nil {
 			d.pause(err)
 			lastBeat = time.Now()
 		}
@@ -161,9 +158,9 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 	}
 	d.notify(systemd.SdNotifyStopping)
 	// Answer what was taken already, so that stopping loses no probe.
-	err := errors.Join(d.table.Pause(), d.answer())
-	for err == nil && d.packets.Buffered() {
-		err = d.answer()
+	err := d.table.Pause()
+	for more := true; more && err == nil; {
+		more, err = d.answer()
 	}
 	return err
 }
@@ -178,12 +175,22 @@ func (d *daemon) catchUp() {
 
 func (d *daemon) beat() {
 	d.notify(systemd.SdNotifyWatchdog)
+	d.watchForNAT()
+	d.catchUp()
 	if d.firewall.DropsExpired && !d.table.Queues && time.Now().After(d.nextTrial) {
 		d.firewall.DropsExpired, d.stale = false, true // with no error to copy, a real reply is the trial
 	} else if !d.stale {
 		err := d.table.Beat()
 		d.warn("cannot renew the heartbeat", err)
 		d.counters.paused.Store(err != nil)
+	}
+}
+
+// watchForNAT stops looking once there is some, since a host with NAT may have
+// thousands of chains.
+func (d *daemon) watchForNAT() {
+	if !d.firewall.Translates && intercept.Survey().DestinationNAT {
+		d.firewall.Translates, d.stale = true, true
 	}
 }
 

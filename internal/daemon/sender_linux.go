@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/whichhop/whichhop/internal/intercept"
 	"github.com/whichhop/whichhop/internal/mmsg"
 	"github.com/whichhop/whichhop/internal/responder"
 )
@@ -25,8 +26,8 @@ type sender struct {
 type outbox struct {
 	fd      int
 	waiting int
-	headers [batch]mmsg.Header
-	letters [batch]letter
+	headers [intercept.Batch]mmsg.Header
+	letters [intercept.Batch]letter
 }
 
 type letter struct {
@@ -84,11 +85,14 @@ func rawSocket(family, protocol int) (int, error) {
 	return fd, unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &nothing)
 }
 
-// add copies a reply for the next flush. There is room for one batch.
+// add copies a reply for the next flush.
 func (s *sender) add(r *responder.Reply) {
 	box := &s.v6
 	if r.Destination.Is4() {
 		box = &s.v4
+	}
+	if box.waiting == len(box.letters) {
+		s.flush()
 	}
 	l, h := &box.letters[box.waiting], &box.headers[box.waiting]
 	box.waiting++

@@ -20,6 +20,7 @@ var wrapped = []byte{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_ETHERNET
 // expiry is the rules that take expiring packets, for the daemon to answer.
 type expiry struct {
 	*transit
+	// early is nil where there is no NAT.
 	early *nftables.Chain
 	// routed is nil where packets cannot be let through routing.
 	routed     *nftables.Chain
@@ -32,7 +33,10 @@ func (t *transit) addExpiry() *expiry {
 	if t.firewall.DropsExpired {
 		return nil
 	}
-	e := &expiry{transit: t, early: t.hook("early", nftables.ChainHookPrerouting, beforeNAT), wanted: t.noteLimiter("wanted")}
+	e := &expiry{transit: t}
+	if t.firewall.Translates {
+		e.early, e.wanted = t.hook("early", nftables.ChainHookPrerouting, beforeNAT), t.noteLimiter("wanted")
+	}
 	if t.MayMark(t.policy, t.ruleMarks) {
 		// If other software is seen to set all our bits, they mean nothing for a while.
 		clash := t.dynamicSet("mark_clash", nftables.TypeMark, time.Minute)
@@ -54,20 +58,13 @@ func (e *expiry) addFamily(f family) *nftables.Chain {
 	if e == nil {
 		return nil
 	}
-	// The addresses and port of a packet that the policy wants are noted before
-	// NAT. If they are still found after it they were not translated, and the
-	// quote will be one that the sender recognises. The limit keeps one source
-	// from filling the set.
-	flows := e.dynamicSet("flows"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType, nftables.TypeInetService), time.Second)
-	flow := append(f.addresses(), &expr.Payload{DestRegister: unix.NFT_REG32_00 + f.addressLen/2, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2})
-	rules, note := e.chain("policy"+f.name), e.chain("wanted"+f.name)
-	e.rule(e.early, f.expiring(), goTo(rules))
-	e.applyPolicy(rules, note, f)
-	e.rule(note, flow, part{lookup(flows)}, flow, update(flows), accept)
-	e.rule(note, e.wanted.within(f, f.from()), flow, update(flows))
-
 	screen, take := e.chain("screen"+f.name), e.chain("take"+f.name)
-	e.rule(screen, flow, part{absent(flows)}, back)
+	entry := e.chain("policy" + f.name)
+	if e.early == nil {
+		e.applyPolicy(entry, screen, f)
+	} else {
+		e.untranslated(entry, screen, f)
+	}
 	e.leaveAlone(screen, f)
 	hasRoute := &expr.Fib{Register: 1, FlagDADDR: true, FlagMARK: true, ResultOIF: true}
 	e.rule(screen, is(hasRoute, u32(0)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
@@ -79,7 +76,21 @@ func (e *expiry) addFamily(f family) *nftables.Chain {
 	}
 	// The look-ups above do not follow a packet into its VRF.
 	e.rule(take, notIn(meta(expr.MetaKeyIIF), e.insideVRF), e.handOver(beforeRouting))
-	return screen
+	return entry
+}
+
+// untranslated passes on the packets that the policy wants and NAT has left
+// alone, since only their quote is one that the sender recognises. It notes
+// their addresses and port before NAT, and looks for them after it.
+func (e *expiry) untranslated(c, next *nftables.Chain, f family) {
+	flows := e.dynamicSet("flows"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType, nftables.TypeInetService), time.Second)
+	flow := append(f.addresses(), &expr.Payload{DestRegister: unix.NFT_REG32_00 + f.addressLen/2, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2})
+	rules, note := e.chain("before_nat"+f.name), e.chain("wanted"+f.name)
+	e.rule(e.early, f.expiring(), goTo(rules))
+	e.applyPolicy(rules, note, f)
+	e.rule(note, flow, part{lookup(flows)}, flow, update(flows), accept)
+	e.rule(note, e.wanted.within(f, f.from()), flow, update(flows)) // so that no one source fills the set
+	e.rule(c, flow, part{lookup(flows)}, goTo(next))
 }
 
 // leaveAlone returns all that the kernel would not answer with Time Exceeded,
@@ -134,7 +145,7 @@ func (e *expiry) applyPolicy(c, take *nftables.Chain, f family) {
 			match = slices.Concat(match, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), is(transport(8, 1), token.Version))
 		}
 		if rule.Silent() && rule.Key == nil {
-			e.rule(c, match, accept)
+			e.rule(c, match, back)
 		} else {
 			e.rule(c, match, goTo(take))
 		}

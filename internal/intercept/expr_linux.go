@@ -72,6 +72,10 @@ func masked(mask, xor []byte) expr.Any {
 	return &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(len(mask)), Mask: mask, Xor: xor}
 }
 
+func bitsAre(load expr.Any, mask, value byte) part {
+	return append(part{load}, is(masked([]byte{mask}, []byte{0}), value)...)
+}
+
 func lookup(s *nftables.Set) expr.Any {
 	return &expr.Lookup{SourceRegister: 1, SetName: s.Name, SetID: s.ID}
 }

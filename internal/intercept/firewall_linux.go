@@ -30,13 +30,15 @@ const (
 	Replacement responder.Kind = "replacement"
 )
 
-// Firewall is what the router's own firewall does to the daemon's errors. One
-// that passes only "related" errors drops them, and passes the kernel's.
+// Firewall is what the router's own firewall does. One that passes only
+// "related" errors drops the daemon's, and passes the kernel's.
 type Firewall struct {
 	// DropsExpired makes the kernel answer expired packets, for the daemon to extend.
 	DropsExpired bool
 	// DropsErrors makes a replacement skip the chains that the kernel's error has passed.
 	DropsErrors bool
+	// Translates is set where there is NAT, which needs two more hooks on every packet's way.
+	Translates bool
 }
 
 // hasPriority leaves out a tunnel's outer packet, which inherits the priority.

@@ -56,7 +56,8 @@ type Packet struct {
 }
 
 const (
-	readAtOnce = 32
+	// Batch is how many packets are read with one system call.
+	Batch = 64
 	// datagramSize holds the largest packet. Pages that stay untouched cost nothing.
 	datagramSize = 68 << 10
 )
@@ -69,8 +70,8 @@ type Log struct {
 	group uint16
 
 	buffers        []byte
-	vectors        [readAtOnce]unix.Iovec
-	headers        [readAtOnce]mmsg.Header
+	vectors        [Batch]unix.Iovec
+	headers        [Batch]mmsg.Header
 	next, received int
 	unread         []byte
 	request        []byte
@@ -85,7 +86,7 @@ func OpenLog(group uint16) (*Log, error) {
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferSize) != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, bufferSize) // as much as the system allows
 	}
-	l := &Log{FD: fd, group: group, buffers: make([]byte, readAtOnce*datagramSize)}
+	l := &Log{FD: fd, group: group, buffers: make([]byte, Batch*datagramSize)}
 	for i := range l.headers {
 		l.vectors[i] = unix.Iovec{Base: &l.buffers[i*datagramSize], Len: datagramSize}
 		l.headers[i].Iov, l.headers[i].Iovlen = &l.vectors[i], 1
@@ -124,35 +125,32 @@ func (l *Log) configure(b []byte) error {
 	return nil
 }
 
-// Buffered reports whether packets wait that the descriptor does not show.
-func (l *Log) Buffered() bool { return l.next < l.received || len(l.unread) > 0 }
+// Read takes in up to [Batch] packets, and reports whether any were waiting.
+func (l *Log) Read() (bool, error) {
+	var err error
+	l.next, l.unread = 0, nil
+	switch l.received, err = mmsg.Receive(l.FD, l.headers[:]); {
+	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR):
+		return false, nil
+	case errors.Is(err, unix.ENOBUFS):
+		return false, ErrOverrun
+	}
+	return err == nil, err
+}
 
-// Next reads a packet into p, which is valid until the next call. It reports
-// false when none waits.
-func (l *Log) Next(p *Packet) (bool, error) {
-	for {
-		kind, body, rest := nlattr.NextMessage(l.unread)
-		if l.unread = rest; p.parse(kind, body) {
-			return true, nil
-		}
-		if !l.Buffered() {
-			var err error
-			l.next = 0
-			switch l.received, err = mmsg.Receive(l.FD, l.headers[:]); err {
-			case nil:
-			case unix.EAGAIN, unix.EINTR:
-				return false, nil
-			case unix.ENOBUFS:
-				return false, ErrOverrun
-			default:
-				return false, err
-			}
-		}
+// Next gives the next of those, which is valid until the next [Log.Read].
+func (l *Log) Next(p *Packet) bool {
+	for len(l.unread) > 0 || l.next < l.received {
 		if len(l.unread) == 0 {
 			l.unread = l.buffers[l.next*datagramSize:][:l.headers[l.next].Len]
 			l.next++
 		}
+		kind, body, rest := nlattr.NextMessage(l.unread)
+		if l.unread = rest; p.parse(kind, body) {
+			return true
+		}
 	}
+	return false
 }
 
 // parse reports false for any other message, such as another program's log.

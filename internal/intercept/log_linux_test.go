@@ -11,11 +11,8 @@ func FuzzNetlinkMessages(f *testing.F) {
 	f.Add(nlattr.End(nlattr.Append(nlattr.Append(header(logPacket), attrPrefix, []byte(routedWithHop+"\x00")...), attrPayload, 0x45)))
 	f.Add(nlattr.End(nlattr.Append(header(queuePacket), heldHeader, 0, 0, 0, 1, 8, 0, 1)))
 	f.Fuzz(func(t *testing.T, b []byte) {
-		l, p := Log{FD: -1, unread: b}, Packet{}
-		for n := 1; ; n++ {
-			if more, _ := l.Next(&p); !more {
-				return
-			}
+		l, p := Log{unread: b}, Packet{}
+		for n := 1; l.Next(&p); n++ {
 			if p.Kind == "" || n > len(b)/16 {
 				t.Fatalf("packet %d: %+v", n, p)
 			}

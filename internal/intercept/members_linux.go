@@ -134,18 +134,19 @@ func (b *Bundles) Member(link uint32, mac, packet []byte) (member uint32) {
 	_ = unix.Sendto(b.socket, b.packet, 0, &to) // the hook's drop may show as an error
 
 	var seen Packet
-	for reports := 0; ; {
-		if more, _ := b.log.Next(&seen); !more {
-			if reports != 1 { // a bridge floods what is for an unknown MAC
-				return 0
+	reports := 0
+	for more, _ := b.log.Read(); more; more, _ = b.log.Read() {
+		for b.log.Next(&seen) {
+			if bytes.HasSuffix(seen.Bytes, b.packet) {
+				member = seen.Departure
+				reports++
 			}
-			return member
-		}
-		if bytes.HasSuffix(seen.Bytes, b.packet) {
-			member = seen.Departure
-			reports++
 		}
 	}
+	if reports != 1 { // a bridge floods what is for an unknown MAC
+		return 0
+	}
+	return member
 }
 
 // Close releases the sockets.

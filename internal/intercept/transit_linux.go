@@ -26,7 +26,7 @@ const (
 const (
 	// notedTTL is the highest TTL of a packet whose way is noted. A trace's
 	// first probes to reach a router have less, and ordinary traffic far more.
-	notedTTL = 8
+	notedTTL = 7
 	// notesPerError allows for the probes that a trace sends through a router.
 	notesPerError = 16
 )
@@ -38,6 +38,7 @@ type transit struct {
 	errors, notes                limiter
 	late, input, forward, output *nftables.Chain
 	vrfDevices, insideVRF        *nftables.Set
+	takeError                    part
 }
 
 func (r *ruleset) addTransit() {
@@ -50,24 +51,41 @@ func (r *ruleset) addTransit() {
 		ruleset: r,
 		errors:  r.limiter("errors", p.PerSourcePerSecond, p.ErrorsPerSecond),
 		notes:   r.noteLimiter("notes"),
-		late:    r.hook("late", nftables.ChainHookPrerouting, last),
+		late:    r.gate("late", nftables.ChainHookPrerouting, last),
 		input:   r.hook("input", nftables.ChainHookInput, first),
-		forward: r.hook("forward", nftables.ChainHookForward, first),
+		forward: r.gate("forward", nftables.ChainHookForward, first),
 		output:  r.hook("output", nftables.ChainHookOutput, last),
 
 		vrfDevices: r.linkSet("vrf_devices", r.vrfs), insideVRF: r.linkSet("inside_vrf", r.inVRF),
 	}
 	r.addOwnReplies()
-	taking := r.chain("taken")
-	r.rule(r.hook("leaving", nftables.ChainHookPostrouting, last), is(meta(expr.MetaKeyPRIORITY), u32(takenPriority)...), goTo(taking))
+	t.takeError = r.handOver(kernelError)
+	if r.firewall.Translates || r.firewall.DropsErrors {
+		t.takeError = part{&expr.Immediate{Register: 1, Data: u32(takenPriority)}, store(expr.MetaKeyPRIORITY), accept[0]}
+		leaving := r.hook("leaving", nftables.ChainHookPostrouting, last)
+		for _, f := range families {
+			r.rule(leaving, f.hasPriority(takenPriority), r.handOver(kernelError))
+		}
+	}
 	expiry := t.addExpiry()
 	for _, f := range families {
 		if from := r.prefixSet("audience"+f.name, f, audience); from != nil {
 			t.addNotes(f, from, expiry.addFamily(f))
 			t.addErrors(f, from)
-			r.rule(taking, f.hasPriority(takenPriority), r.handOver(kernelError))
 		}
 	}
+}
+
+// gate hooks a chain that ordinary traffic does not enter. Every forwarded
+// packet pays for these tests, so they are of the kinds that the kernel runs
+// inline. Byte 8 is IPv4's TTL, and in IPv6 starts the source, which is never so low.
+func (r *ruleset) gate(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
+	c, gate := r.chain(name), r.hook(name+"_gate", hook, priority)
+	r.rule(gate, bitsAre(header(8, 1), ^byte(notedTTL), 0), goTo(c))
+	r.rule(gate, bitsAre(header(0, 1), 0xF0, 0x60), bitsAre(header(7, 1), ^byte(notedTTL), 0), goTo(c))
+	// SRv6 gives the packet that it wraps around IPv4 a hop limit of its own.
+	r.rule(gate, markIs(r.policy.MarkMask, r.policy.MarkMask), goTo(c))
+	return c
 }
 
 func (r *ruleset) noteLimiter(name string) limiter {
@@ -77,7 +95,7 @@ func (r *ruleset) noteLimiter(name string) limiter {
 // skipStreams ends a chain for TCP other than SYN, such as BGP with its TTL of 1.
 func (r *ruleset) skipStreams(c *nftables.Chain) {
 	const syn = 0x02
-	r.rule(c, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_TCP), part{transport(13, 1)}, is(masked([]byte{syn}, []byte{0}), 0), accept)
+	r.rule(c, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_TCP), bitsAre(transport(13, 1), syn, 0), accept)
 }
 
 // addNotes copies the packets that look like probes, and goes through take,
@@ -128,7 +146,7 @@ func (t *transit) addErrors(f family, audience *nftables.Set) {
 		t.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), accept)
 	}
 	t.leaveToKernel(c, f)
-	t.rule(c, t.errors.within(f, f.to()), part{&expr.Immediate{Register: 1, Data: u32(takenPriority)}, store(expr.MetaKeyPRIORITY)}, accept)
+	t.rule(c, t.errors.within(f, f.to()), t.takeError)
 	t.rule(c, t.countLimited(responder.Error))
 }
 

@@ -1,6 +1,7 @@
 package netstate
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -16,25 +17,37 @@ var native = binary.NativeEndian
 // Routes asks the kernel about routes and neighbours. A route is valid until the
 // next [Routes.Match].
 type Routes struct {
-	fd              int
-	request, reply  []byte
-	matched, chosen Route
-	// Changes of these settings are not announced, so they are read on each use.
+	fd             int
+	request, reply []byte
+	chosen         Route
+	// The last look-up for a forwarded packet, and for one of the router's own.
+	forwarded, own memo
+	// Changes of these settings are not announced, so they are read for each batch.
 	hashPolicy, inboundSource setting
 }
 
-type setting int
+type memo struct {
+	request []byte
+	route   Route
+	err     error
+}
+
+type setting struct {
+	fd    int
+	value [1]byte
+}
 
 func openSetting(name string) setting {
 	fd, _ := unix.Open("/proc/sys/net/ipv4/"+name, unix.O_RDONLY|unix.O_CLOEXEC, 0) // -1 reads as unknown
-	return setting(fd)
+	return setting{fd: fd}
 }
 
 // digit returns the setting's first character, or 0 if it is unknown.
-func (s setting) digit() byte {
-	var b [1]byte
-	_, _ = unix.Pread(int(s), b[:], 0)
-	return b[0]
+func (s *setting) digit() byte {
+	if s.value[0] == 0 {
+		_, _ = unix.Pread(s.fd, s.value[:], 0)
+	}
+	return s.value[0]
 }
 
 // OpenRoutes opens the socket for look-ups.
@@ -51,7 +64,7 @@ func OpenRoutes() (*Routes, error) {
 
 // Close releases the descriptors.
 func (r *Routes) Close() error {
-	return errors.Join(unix.Close(r.fd), unix.Close(int(r.hashPolicy)), unix.Close(int(r.inboundSource)))
+	return errors.Join(unix.Close(r.fd), unix.Close(r.hashPolicy.fd), unix.Close(r.inboundSource.fd))
 }
 
 // InboundSource reports whether the kernel sends ICMPv4 errors from the
@@ -59,7 +72,26 @@ func (r *Routes) Close() error {
 func (r *Routes) InboundSource() bool { return r.inboundSource.digit() == '1' }
 
 // Match returns the route for a packet, with all its paths.
-func (r *Routes) Match(q *Query) (*Route, error) { return r.get(&r.matched, q, unix.RTM_F_FIB_MATCH) }
+func (r *Routes) Match(q *Query) (*Route, error) {
+	m := &r.own
+	if q.Arrival != 0 {
+		m = &r.forwarded
+	}
+	if r.request = q.marshal(r.request, unix.RTM_F_FIB_MATCH); !bytes.Equal(r.request, m.request) {
+		m.request, m.err = append(m.request[:0], r.request...), r.get(&m.route)
+	}
+	if m.err != nil {
+		return nil, m.err
+	}
+	return &m.route, nil
+}
+
+// Forget makes the next look-ups ask the kernel afresh. Call it after reading
+// packets: an answer is then newer than every packet that it serves.
+func (r *Routes) Forget() {
+	r.forwarded.request, r.own.request = r.forwarded.request[:0], r.own.request[:0]
+	r.hashPolicy.value[0], r.inboundSource.value[0] = 0, 0
+}
 
 // Choose returns the path that a packet takes on an equal-cost route. It
 // reports false unless a look-up hashes as forwarding does, which holds only
@@ -69,11 +101,10 @@ func (r *Routes) Choose(q *Query) (Path, bool) {
 	if exact := policy == '0' || policy == '3' && q.hasPorts(); !exact || q.Arrival == 0 || !q.Packet.Source.Is4() {
 		return Path{}, false
 	}
-	route, err := r.get(&r.chosen, q, 0)
-	if err != nil || len(route.Paths) != 1 {
+	if r.request = q.marshal(r.request, 0); r.get(&r.chosen) != nil || len(r.chosen.Paths) != 1 {
 		return Path{}, false
 	}
-	return route.Paths[0], true
+	return r.chosen.Paths[0], true
 }
 
 func (q *Query) hasPorts() bool {
@@ -123,24 +154,23 @@ func (r *Routes) ask() (kind uint16, body []byte, err error) {
 	return kind, body, nil
 }
 
-func (r *Routes) get(route *Route, q *Query, flags uint32) (*Route, error) {
-	r.request = q.marshal(r.request, flags)
+func (r *Routes) get(route *Route) error {
 	kind, body, err := r.ask()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if kind == unix.NLMSG_ERROR && len(body) >= 4 {
-		return nil, lookupError(unix.Errno(-int32(native.Uint32(body))))
+		return lookupError(unix.Errno(-int32(native.Uint32(body))))
 	}
 	if kind != unix.RTM_NEWROUTE || len(body) < unix.SizeofRtMsg {
-		return nil, unix.EBADMSG
+		return unix.EBADMSG
 	}
 	if body[7] != unix.RTN_UNICAST {
-		return nil, ErrDropped
+		return ErrDropped
 	}
 	*route = Route{Paths: route.Paths[:0]}
 	route.addPath(Path{}, body[unix.SizeofRtMsg:])
-	return route, nil
+	return nil
 }
 
 func lookupError(errno unix.Errno) error {

@@ -34,3 +34,25 @@ func hopHash(hop netip.Addr) uint32 {
 	}
 	return uint32(uint64(v[2]) * math.MaxUint32 >> 32)
 }
+
+// gateways turns the kernel's hash of a next hop back into its address, which
+// saves a look-up. An entry cannot go out of date, whatever the routes do.
+type gateways [1024]struct {
+	hash uint32
+	way  way
+}
+
+func (g *gateways) find(t *Taken, destination netip.Addr) (way, bool) {
+	entry := &g[t.HopHash%uint32(len(g))]
+	hop := entry.way.nextHop
+	return entry.way, t.HasHopHash && entry.hash == t.HopHash && entry.way.link == t.Departure && hop.BitLen() == destination.BitLen() && hop != destination
+}
+
+// learn leaves out a destination that is its own next hop: the kernel gives the
+// same hash for a next hop of the other family.
+func (g *gateways) learn(t *Taken, out way, destination netip.Addr) {
+	if t.HasHopHash && out.nextHop.IsValid() && out.nextHop != destination {
+		entry := &g[t.HopHash%uint32(len(g))]
+		entry.hash, entry.way = t.HopHash, out
+	}
+}

@@ -49,6 +49,7 @@ type Responder struct {
 	paths          []netstate.Path
 	overlays       []uint32
 	pages          pages
+	gateways       gateways
 	sightings      sightings
 }
 
@@ -92,15 +93,23 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	if arrival != nil && arrival.IsVRF() { // it stands in for the interface by now
 		arrival = r.linkIn(vrf, seen.arrival)
 	}
-	route, err := r.Routes.Match(&r.query)
-	if t.Departure == 0 && errors.Is(err, netstate.ErrDropped) {
-		return Reply{}, errUnanswerable
+	rule := r.Policy.Match(&p, r.arrivalAt(arrival, vrf))
+	out, known := r.gateways.find(&departure, p.Destination)
+	var route *netstate.Route
+	if !known || rule != nil && rule.Reveal&policy.Multipath != 0 {
+		var err error
+		if route, err = r.Routes.Match(&r.query); t.Departure == 0 && errors.Is(err, netstate.ErrDropped) {
+			return Reply{}, errUnanswerable
+		} else if t.Departure == 0 {
+			refuse(&r.message, err)
+		}
 	}
-	if t.Departure == 0 {
-		refuse(&r.message, err)
+	if !known {
+		out = r.wayOut(&departure, route)
+		r.gateways.learn(&departure, out, p.Destination)
 	}
-	if rule := r.Policy.Match(&p, r.arrivalAt(arrival, vrf)); rule != nil {
-		r.reveal(rule, arrival, seen.member, r.wayOut(&departure, route))
+	if rule != nil {
+		r.reveal(rule, arrival, seen.member, out)
 		r.listPaths(rule, route)
 	}
 	if err := r.encode(); err != nil {

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/labtest"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -18,6 +19,11 @@ func strict(output string) string {
 		chain f { type filter hook forward priority 0; ` + base + `udp dport 7 accept; reject with icmpx admin-prohibited; }
 		chain o { type filter hook output priority 0; ` + base + discovery + output + `}
 	}`
+}
+
+// awaitChain waits until b's daemon has fitted its rules to the firewall.
+func awaitChain(l *labtest.Lab, name string) {
+	l.Sh("b", "until nft list chains inet | grep -q "+name+"; do sleep 0.05; done")
 }
 
 func TestDefaultDropFirewall(t *testing.T) {
@@ -42,7 +48,7 @@ func TestFirewallThatAcceptsTimeExceededKeepsExactPaths(t *testing.T) {
 	nft(l, "b", strict("icmp type time-exceeded accept; icmpv6 type time-exceeded accept; "))
 	l.Serve("b", open)
 	answer(t, l, targets[1], 1, trace.Options{}) // the trial
-	l.Sh("b", "until nft list chains inet | grep -q routed; do :; done")
+	awaitChain(l, "routed")
 	if r := answer(t, l, targets[1], 1, trace.Options{}); r.Extensions.NextHop.IsZero() {
 		t.Errorf("no next hop on an equal-cost route: %s", brief(r.Extensions.Router))
 	}
@@ -53,7 +59,7 @@ func TestFirewallThatComesLater(t *testing.T) {
 	nft(l, "b", strict(""))
 	expect(t, answer(t, l, targets[0], 2, trace.Options{}), icmpext.Prohibited, "b swp1>swp2"+viaC)
 	l.Trace("a", "-q1", "-m1", "-w0.1", targets[0]) // this reply is lost
-	l.Sh("b", "until nft list chains inet | grep -q trial; do :; done")
+	awaitChain(l, "trial")
 	expect(t, answer(t, l, targets[0], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>swp2"+viaC)
 }
 
@@ -79,6 +85,7 @@ func TestDestinationNAT(t *testing.T) {
 			ip daddr 10.4.0.2 dnat ip to 10.2.0.2; ip6 daddr fd00:4::2 dnat ip6 to fd00:2::2
 		}
 	}`)
+	awaitChain(l, "early")
 	for _, sent := range []string{"10.2.0.2:7", "[fd00:2::2]:7", "10.4.0.2:9", "[fd00:4::2]:9"} {
 		to := netip.MustParseAddrPort(sent)
 		seen := errorsAt(l, func() {

@@ -72,7 +72,7 @@ func BenchmarkForwarding(b *testing.B) {
 			sender := func(l *labtest.Lab) func() {
 				l.Trace("a", "--multipath", target)
 				for _, next := range []string{"c", "d"} {
-					l.Sh(next, "ip route add blackhole "+target)
+					l.Sh(next, "ip route replace blackhole 10.2.0.0/24; ip route add blackhole fd00:2::/65")
 				}
 				g := newGenerator(b, l, target, 64)
 				return func() {

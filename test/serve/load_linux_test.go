@@ -20,7 +20,7 @@ import (
 
 const lifted = everyone + everything + "[limits]\nerrors_per_second = 100000000\nper_source_per_second = 100000000\n" + withMetrics
 
-// burst is the packets of one system call, each a flow of its own.
+// burst is the packets of one system call, each to a port and an address of its own.
 const burst = 64
 
 // generator sends UDP from a, and reads the errors, in bursts.
@@ -50,6 +50,7 @@ func newGenerator(t testing.TB, l *labtest.Lab, target string, ttl int) *generat
 		address := make([]byte, unix.SizeofSockaddrInet6)
 		address[0], address[2], address[3] = byte(domain), 0x80, byte(i)
 		copy(address[offset:], to.AsSlice())
+		to = to.Next()
 		g.probes[i].Msghdr = unix.Msghdr{Name: &address[0], Namelen: uint32(len(address)), Iov: &unix.Iovec{Base: &payload[0], Len: 32}, Iovlen: 1}
 		g.replies[i].Msghdr = unix.Msghdr{Iov: &unix.Iovec{Base: &g.received[i][0], Len: 1280}, Iovlen: 1}
 	}

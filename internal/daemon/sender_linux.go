@@ -108,7 +108,9 @@ func (s *sender) add(r *responder.Reply) {
 		copy(l.to[4:], to[12:])
 		native.PutUint32(info[:], r.Link)
 		copy(info[4:], from[12:])
-		l.addControl(h, unix.IPPROTO_IP, unix.IP_PKTINFO, info[:unix.SizeofInet4Pktinfo])
+		if r.Source.IsValid() || r.Link != 0 {
+			l.addControl(h, unix.IPPROTO_IP, unix.IP_PKTINFO, info[:unix.SizeofInet4Pktinfo])
+		}
 	} else {
 		native.PutUint16(l.to[:], unix.AF_INET6)
 		copy(l.to[8:], to[:])

@@ -54,7 +54,7 @@ func (t *transit) addExpiry() *expiry {
 }
 
 // addFamily returns the chain that takes a packet or returns it.
-func (e *expiry) addFamily(f family) *nftables.Chain {
+func (e *expiry) addFamily(f family, audience *nftables.Set) *nftables.Chain {
 	if e == nil {
 		return nil
 	}
@@ -66,16 +66,18 @@ func (e *expiry) addFamily(f family) *nftables.Chain {
 		e.untranslated(entry, screen, f)
 	}
 	e.leaveAlone(screen, f)
+	// The router's own addresses have no route either.
 	hasRoute := &expr.Fib{Register: 1, FlagDADDR: true, FlagMARK: true, ResultOIF: true}
 	e.rule(screen, is(hasRoute, u32(0)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
 	e.rule(screen, e.errors.within(f, f.from()), goTo(take))
 	e.rule(screen, e.countLimited(responder.Expired), accept)
 
 	if e.routed != nil {
-		e.letRoute(take, f)
+		e.letRoute(take, f, audience)
 	}
-	// The look-ups above do not follow a packet into its VRF.
-	e.rule(take, notIn(meta(expr.MetaKeyIIF), e.insideVRF), e.handOver(beforeRouting))
+	// These look-ups do not follow a packet into its VRF.
+	unicast := is(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...)
+	e.rule(take, notIn(meta(expr.MetaKeyIIF), e.insideVRF), unicast, e.handOver(beforeRouting))
 	return entry
 }
 
@@ -93,6 +95,13 @@ func (e *expiry) untranslated(c, next *nftables.Chain, f family) {
 	e.rule(c, flow, part{lookup(flows)}, goTo(next))
 }
 
+// inVRFs adds a rule for what arrives in a VRF, if there is any.
+func (e *expiry) inVRFs(c *nftables.Chain, parts ...part) {
+	if e.inVRF != nil {
+		e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), slices.Concat(parts...))
+	}
+}
+
 // leaveAlone returns all that the kernel would not answer with Time Exceeded,
 // or that only the kernel can answer rightly.
 func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
@@ -106,9 +115,8 @@ func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
 		mac := &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Len: 6}
 		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac[:]...), back)
 	}
-	e.rule(c, isNot(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
 	kindInVRF := &expr.Fib{Register: 1, FlagDADDR: true, FlagIIF: true, ResultADDRTYPE: true}
-	e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
+	e.inVRFs(c, is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
 	e.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), back)
 	icmp := is(meta(expr.MetaKeyL4PROTO), f.icmp)
 	if f.is4() {
@@ -154,9 +162,8 @@ func (e *expiry) applyPolicy(c, take *nftables.Chain, f family) {
 
 // letRoute gives a packet one more hop of life, so that the kernel routes it
 // and the forward hook sees the way that it really chose.
-func (e *expiry) letRoute(c *nftables.Chain, f family) {
+func (e *expiry) letRoute(c *nftables.Chain, f family, audience *nftables.Set) {
 	ours := e.policy.MarkMask
-	pairs := e.dynamicSet("pairs"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType), time.Second)
 	// The MTU check precedes the forward hook, and would answer in our place.
 	size := min(f.safeSize, e.leastMTU)
 	if !f.is4() {
@@ -166,8 +173,7 @@ func (e *expiry) letRoute(c *nftables.Chain, f family) {
 	raise := e.chain("raise" + f.name)
 	e.rule(c, small, markIs(ours, 0), e.markIsOurs, goTo(raise))
 	// Past this hook, a VRF's device stands in for the interface.
-	e.rule(raise, in(meta(expr.MetaKeyIIF), e.insideVRF), e.copyOver(arrivedNote))
-	e.rule(raise, f.addresses(), update(pairs))
+	e.inVRFs(raise, e.copyOver(arrivedNote))
 	e.rule(raise, f.setTTL(2), setMark(ours, ours), accept)
 
 	if e.ruleMarks == 0 { // no look-up will need the mark
@@ -178,8 +184,14 @@ func (e *expiry) letRoute(c *nftables.Chain, f family) {
 	// Policy routing may deliver the packet here after all.
 	e.rule(e.input, markIs(ours, ours), e.markIsOurs, f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
 
-	// An expired packet earns no redirect. In both families a redirect has the
-	// packet's destination at byte 24.
-	about := part{f.to(), f.second(expr.PayloadBaseTransportHeader, 24), lookup(pairs)}
-	e.rule(e.output, f.icmpType(f.redirect), about, drop)
+	// An expired packet earns no redirect. IPv4 quotes it with the TTL lowered,
+	// and IPv6 as it is, in an option that may follow one with a MAC.
+	if f.is4() {
+		e.rule(e.output, f.icmpType(f.redirect), is(transport(8+f.ttl, 1), 1), in(f.to(), audience), drop)
+		return
+	}
+	const redirectedHeader = 4
+	for _, option := range []uint32{40, 48} {
+		e.rule(e.output, f.icmpType(f.redirect), is(transport(option, 1), redirectedHeader), is(transport(option+8+f.ttl, 1), 2), in(f.to(), audience), drop)
+	}
 }

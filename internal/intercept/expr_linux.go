@@ -72,8 +72,11 @@ func masked(mask, xor []byte) expr.Any {
 	return &expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(len(mask)), Mask: mask, Xor: xor}
 }
 
-func bitsAre(load expr.Any, mask, value byte) part {
-	return append(part{load}, is(masked([]byte{mask}, []byte{0}), value)...)
+// bitsAre tests one byte by way of its word, which the kernel masks inline.
+func bitsAre(load func(offset, n uint32) expr.Any, offset uint32, mask, value byte) part {
+	masks, values := make([]byte, 4), make([]byte, 4)
+	masks[offset%4], values[offset%4] = mask, value
+	return append(part{load(offset&^3, 4)}, is(masked(masks, u32(0)), values...)...)
 }
 
 func lookup(s *nftables.Set) expr.Any {

@@ -55,14 +55,18 @@ func (r *ruleset) addOwnReplies() {
 	if r.firewall.DropsExpired {
 		trial = r.hook("trial", nftables.ChainHookPostrouting, last)
 	}
+	// Tracking would call an error invalid, as its packet was dropped before it
+	// was tracked, and would translate a replacement a second time.
+	var untrack part
+	if r.notrack {
+		untrack = part{&expr.Notrack{}}
+	}
 	for _, f := range families {
-		// Tracking would call an error invalid, as its packet was dropped before
-		// it was tracked, and would translate a replacement a second time.
-		for _, priority := range []uint32{ExpiredPriority, ErrorPriority, TrialPriority} {
-			if r.notrack {
-				r.rule(output, f.hasPriority(priority), part{&expr.Notrack{}})
-			}
-		}
+		r.rule(output, f.hasPriority(ExpiredPriority), untrack, accept)
+	}
+	for _, f := range families {
+		r.rule(output, f.hasPriority(TrialPriority), untrack, accept)
+		r.rule(output, f.hasPriority(ErrorPriority), untrack)
 		if escort != nil {
 			r.rule(output, f.hasPriority(ErrorPriority), r.enqueue(r.policy.LogGroup))
 			r.rule(escort, f.hasPriority(ErrorPriority), r.enqueue(r.policy.LogGroup))

@@ -59,6 +59,7 @@ func (r *ruleset) addTransit() {
 		vrfDevices: r.linkSet("vrf_devices", r.vrfs), insideVRF: r.linkSet("inside_vrf", r.inVRF),
 	}
 	r.addOwnReplies()
+	r.rule(t.output, is(meta(expr.MetaKeyPRIORITY), u32(ExpiredPriority)...), accept) // to save time
 	t.takeError = r.handOver(kernelError)
 	if r.firewall.Translates || r.firewall.DropsErrors {
 		t.takeError = part{&expr.Immediate{Register: 1, Data: u32(takenPriority)}, store(expr.MetaKeyPRIORITY), accept[0]}
@@ -70,7 +71,7 @@ func (r *ruleset) addTransit() {
 	expiry := t.addExpiry()
 	for _, f := range families {
 		if from := r.prefixSet("audience"+f.name, f, audience); from != nil {
-			t.addNotes(f, from, expiry.addFamily(f))
+			t.addNotes(f, from, expiry.addFamily(f, from))
 			t.addErrors(f, from)
 		}
 	}
@@ -81,8 +82,8 @@ func (r *ruleset) addTransit() {
 // inline. Byte 8 is IPv4's TTL, and in IPv6 starts the source, which is never so low.
 func (r *ruleset) gate(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 	c, gate := r.chain(name), r.hook(name+"_gate", hook, priority)
-	r.rule(gate, bitsAre(header(8, 1), ^byte(notedTTL), 0), goTo(c))
-	r.rule(gate, bitsAre(header(0, 1), 0xF0, 0x60), bitsAre(header(7, 1), ^byte(notedTTL), 0), goTo(c))
+	r.rule(gate, bitsAre(header, 8, ^byte(notedTTL), 0), goTo(c))
+	r.rule(gate, bitsAre(header, 0, 0xF0, 0x60), bitsAre(header, 7, ^byte(notedTTL), 0), goTo(c))
 	// SRv6 gives the packet that it wraps around IPv4 a hop limit of its own.
 	r.rule(gate, markIs(r.policy.MarkMask, r.policy.MarkMask), goTo(c))
 	return c
@@ -95,7 +96,7 @@ func (r *ruleset) noteLimiter(name string) limiter {
 // skipStreams ends a chain for TCP other than SYN, such as BGP with its TTL of 1.
 func (r *ruleset) skipStreams(c *nftables.Chain) {
 	const syn = 0x02
-	r.rule(c, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_TCP), bitsAre(transport(13, 1), syn, 0), accept)
+	r.rule(c, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_TCP), bitsAre(transport, 13, syn, 0), accept)
 }
 
 // addNotes copies the packets that look like probes, and goes through take,

@@ -2,6 +2,7 @@ package responder
 
 import (
 	"cmp"
+	"encoding/binary"
 	"math/bits"
 	"net/netip"
 
@@ -14,7 +15,10 @@ import (
 func nearest(addresses []netip.Addr, peer netip.Addr) (best netip.Addr) {
 	longest := -1
 	for _, a := range addresses {
-		if n := commonBits(a, peer); a.IsGlobalUnicast() && a.Is4() == peer.Is4() && n > longest {
+		if a.Is4() != peer.Is4() || !a.IsGlobalUnicast() {
+			continue
+		}
+		if n := commonBits(a, peer); n > longest {
 			best, longest = a, n
 		}
 	}
@@ -22,13 +26,11 @@ func nearest(addresses []netip.Addr, peer netip.Addr) (best netip.Addr) {
 }
 
 func commonBits(a, b netip.Addr) int {
-	x, y := a.As16(), b.As16()
-	for i := range x {
-		if x[i] != y[i] {
-			return i*8 + bits.LeadingZeros8(x[i]^y[i])
-		}
+	x, y, be := a.As16(), b.As16(), binary.BigEndian
+	if high := be.Uint64(x[:]) ^ be.Uint64(y[:]); high != 0 {
+		return bits.LeadingZeros64(high)
 	}
-	return 128
+	return 64 + bits.LeadingZeros64(be.Uint64(x[8:])^be.Uint64(y[8:]))
 }
 
 // nodeAddress is the same for every source of a family, since it identifies

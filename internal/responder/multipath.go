@@ -71,9 +71,12 @@ func (r *Responder) member(rule *policy.Rule, sequence uint16, path netstate.Pat
 // tunnel's headers to the inner transport header and a token.
 func (r *Responder) quotesEnough() bool {
 	const enough = 160
-	quoted := int(r.buffer[4])*8 + int(r.buffer[5])*4 // each family sets one of the two
-	return quoted >= min(len(r.message.Quote), enough)
+	return r.quoteLength() >= min(len(r.message.Quote), enough)
 }
+
+// quoteLength reads the encoded message's length field, which is zero unless it
+// has objects. Each family sets one of the two bytes.
+func (r *Responder) quoteLength() int { return int(r.buffer[4])*8 + int(r.buffer[5])*4 }
 
 // encode writes the message with as many members as fit.
 func (r *Responder) encode() (err error) {

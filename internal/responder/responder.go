@@ -117,7 +117,7 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	}
 	return Reply{
 		Message: r.buffer, Source: r.source(arrival, p.Source), Destination: p.Source, Link: vrf,
-		Extended: !r.message.Extensions.IsZero(),
+		Extended: r.quoteLength() != 0,
 	}, nil
 }
 

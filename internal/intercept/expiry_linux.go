@@ -47,7 +47,7 @@ func (t *transit) addExpiry() *expiry {
 		e.routed = t.chain("routed")
 		t.rule(t.forward, markIs(ours, ours), e.markIsOurs, jump(e.routed))
 		for _, inside := range wrapped { // by SRv6, since none that came so was marked
-			t.rule(e.routed, families[1].matches(), is(meta(expr.MetaKeyL4PROTO), inside), setMark(ours, 0), t.handOver(routed))
+			t.rule(e.routed, families[1].matches(), priorityIs(raisedPriority), is(meta(expr.MetaKeyL4PROTO), inside), setMark(ours, 0), t.handOver(routed))
 		}
 	}
 	return e
@@ -174,7 +174,7 @@ func (e *expiry) letRoute(c *nftables.Chain, f family, audience *nftables.Set) {
 	e.rule(c, small, markIs(ours, 0), e.markIsOurs, goTo(raise))
 	// Past this hook, a VRF's device stands in for the interface.
 	e.inVRFs(raise, e.copyOver(arrivedNote))
-	e.rule(raise, f.setTTL(2), setMark(ours, ours), accept)
+	e.rule(raise, f.setTTL(2), setMark(ours, ours), setPriority(raisedPriority), accept)
 
 	if e.ruleMarks == 0 { // no look-up will need the mark
 		e.rule(e.routed, f.expiring(), f.markWithNextHop(), e.handOver(routedWithHop))
@@ -182,7 +182,7 @@ func (e *expiry) letRoute(c *nftables.Chain, f family, audience *nftables.Set) {
 	e.rule(e.routed, f.expiring(), setMark(ours, 0), e.handOver(routed))
 
 	// Policy routing may deliver the packet here after all.
-	e.rule(e.input, markIs(ours, ours), e.markIsOurs, f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0))
+	e.rule(e.input, markIs(ours, ours), e.markIsOurs, f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0), setPriority(0))
 
 	// An expired packet earns no redirect. IPv4 quotes it with the TTL lowered,
 	// and IPv6 as it is, in an option that may follow one with a MAC.

@@ -20,6 +20,9 @@ const (
 	TrialPriority
 	// takenPriority is put on an error of the kernel's that is to be replaced.
 	takenPriority
+	// raisedPriority is put on an expired packet that is let through routing.
+	// IPv4 forwarding resets it, so the mark is needed too.
+	raisedPriority
 )
 
 // The kinds of the daemon's own packets.
@@ -41,9 +44,15 @@ type Firewall struct {
 	Translates bool
 }
 
+func priorityIs(priority uint32) part { return is(meta(expr.MetaKeyPRIORITY), u32(priority)...) }
+
+func setPriority(priority uint32) part {
+	return part{&expr.Immediate{Register: 1, Data: u32(priority)}, store(expr.MetaKeyPRIORITY)}
+}
+
 // hasPriority leaves out a tunnel's outer packet, which inherits the priority.
 func (f family) hasPriority(priority uint32) part {
-	return slices.Concat(is(meta(expr.MetaKeyPRIORITY), u32(priority)...), is(meta(expr.MetaKeyL4PROTO), f.icmp))
+	return slices.Concat(priorityIs(priority), is(meta(expr.MetaKeyL4PROTO), f.icmp))
 }
 
 func (r *ruleset) addOwnReplies() {

@@ -59,10 +59,10 @@ func (r *ruleset) addTransit() {
 		vrfDevices: r.linkSet("vrf_devices", r.vrfs), insideVRF: r.linkSet("inside_vrf", r.inVRF),
 	}
 	r.addOwnReplies()
-	r.rule(t.output, is(meta(expr.MetaKeyPRIORITY), u32(ExpiredPriority)...), accept) // to save time
+	r.rule(t.output, priorityIs(ExpiredPriority), accept) // to save time
 	t.takeError = r.handOver(kernelError)
 	if r.firewall.Translates || r.firewall.DropsErrors {
-		t.takeError = part{&expr.Immediate{Register: 1, Data: u32(takenPriority)}, store(expr.MetaKeyPRIORITY), accept[0]}
+		t.takeError = append(setPriority(takenPriority), accept...)
 		leaving := r.hook("leaving", nftables.ChainHookPostrouting, last)
 		for _, f := range families {
 			r.rule(leaving, f.hasPriority(takenPriority), r.handOver(kernelError))
@@ -83,9 +83,11 @@ func (r *ruleset) addTransit() {
 func (r *ruleset) gate(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 	c, gate := r.chain(name), r.hook(name+"_gate", hook, priority)
 	r.rule(gate, bitsAre(header, 8, ^byte(notedTTL), 0), goTo(c))
-	r.rule(gate, bitsAre(header, 0, 0xF0, 0x60), bitsAre(header, 7, ^byte(notedTTL), 0), goTo(c))
-	// SRv6 gives the packet that it wraps around IPv4 a hop limit of its own.
-	r.rule(gate, markIs(r.policy.MarkMask, r.policy.MarkMask), goTo(c))
+	ipv6 := bitsAre(header, 0, 0xF0, 0x60)
+	r.rule(gate, ipv6, bitsAre(header, 7, ^byte(notedTTL), 0), goTo(c))
+	if hook == nftables.ChainHookForward { // SRv6 wraps IPv4 in a packet with a hop limit of its own
+		r.rule(gate, ipv6, priorityIs(raisedPriority), goTo(c))
+	}
 	return c
 }
 

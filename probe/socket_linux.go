@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/errqueue"
 )
 
 // cancelCheck is the longest that a wait goes without looking at its context.
@@ -109,26 +110,16 @@ func (s *socket) matches(request *icmpext.ProbeRequest, peer unix.Sockaddr, head
 		(!s.raw || binary.BigEndian.Uint16(header[4:]) == request.ID)
 }
 
-// readError reads a struct sock_extended_err and the sender's address after it.
-// It returns nil for a redirect, and for an error that did not come by ICMP.
+// readError returns nil for a redirect, and for an error that did not come by ICMP.
 func readError(family icmpext.Family, control []byte) *ICMPError {
-	const size = 16
 	messages, _ := unix.ParseSocketControlMessage(control)
 	for _, m := range messages {
-		var e ICMPError
-		switch b := m.Data; {
-		case len(b) >= size+unix.SizeofSockaddrInet4 && b[4] == unix.SO_EE_ORIGIN_ICMP:
-			e.From = netip.AddrFrom4([4]byte(b[size+4:]))
-		case len(b) >= size+unix.SizeofSockaddrInet6 && b[4] == unix.SO_EE_ORIGIN_ICMP6:
-			e.From = netip.AddrFrom16([16]byte(b[size+8:]))
-		default:
-			continue
+		queued, ok := errqueue.Parse(m.Data)
+		e := ICMPError{From: queued.From, Type: queued.Type, Code: queued.Code, Reason: family.Reason(queued.Type, queued.Code)}
+		if e.Reason == icmpext.TooBig {
+			e.MTU = queued.Info
 		}
-		e.Type, e.Code = m.Data[5], m.Data[6]
-		if e.Reason = family.Reason(e.Type, e.Code); e.Reason == icmpext.TooBig {
-			e.MTU = binary.NativeEndian.Uint32(m.Data[8:])
-		}
-		if e.Reason != icmpext.NotAnError {
+		if ok && e.Reason != icmpext.NotAnError {
 			return &e
 		}
 	}

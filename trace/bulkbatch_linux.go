@@ -2,11 +2,14 @@ package trace
 
 import (
 	"encoding/binary"
+	"errors"
 	"net/netip"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/whichhop/whichhop/internal/mmsg"
 )
 
 const (
@@ -18,15 +21,9 @@ const (
 	sharedAttempts = 64
 )
 
-// mmsghdr is the kernel's struct of that name.
-type mmsghdr struct {
-	unix.Msghdr
-	length uint32
-}
-
 // batch is the memory of one sendmmsg or recvmmsg.
 type batch struct {
-	headers [batchSize]mmsghdr
+	headers [batchSize]mmsg.Header
 	slots   [batchSize]struct {
 		vector unix.Iovec
 		ttl    struct {
@@ -47,11 +44,6 @@ func (b *batch) set(i int, name *unix.RawSockaddrInet6, nameLen uint32, data []b
 	h.SetControllen(controlLen)
 }
 
-func mmsg(call uintptr, fd int, headers []mmsghdr, flags int) (int, unix.Errno) {
-	n, _, errno := unix.Syscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&headers[0])), uintptr(len(headers)), uintptr(flags), 0, 0)
-	return int(n), errno
-}
-
 // send sends the pending probes of flows that share a socket. It stops early,
 // and returns how far it came, only if the socket's buffer is full.
 func (b *batch) send(flows []*sharedFlow) (done int) {
@@ -69,14 +61,14 @@ func (b *batch) send(flows []*sharedFlow) (done int) {
 	// batch short.
 	for attempts := 1; done < len(flows); attempts++ {
 		now := time.Now()
-		n, errno := mmsg(unix.SYS_SENDMMSG, s.fd, b.headers[done:len(flows)], 0)
+		n, err := mmsg.Send(s.fd, b.headers[done:len(flows)])
 		switch {
-		case errno == unix.EAGAIN:
+		case errors.Is(err, unix.EAGAIN):
 			return done
-		case errno != 0 && attempts < sharedAttempts:
+		case err != nil && attempts < sharedAttempts:
 			continue
-		case errno != 0:
-			n, flows[done].pending.err = 1, errno
+		case err != nil:
+			n, flows[done].pending.err = 1, err
 		}
 		for _, f := range flows[done : done+n] {
 			f.pending.left = now
@@ -93,15 +85,15 @@ func (b *batch) drain(s *sharedSocket, fd, flags int) {
 			slot := &b.slots[i]
 			b.set(i, &slot.peer, unix.SizeofSockaddrInet6, slot.data[:], &slot.control[0], len(slot.control))
 		}
-		n, errno := mmsg(unix.SYS_RECVMMSG, fd, b.headers[:], flags)
-		if errno == unix.EAGAIN {
+		n, err := mmsg.Receive(fd, b.headers[:], flags)
+		if errors.Is(err, unix.EAGAIN) {
 			return
-		} else if errno != 0 {
+		} else if err != nil {
 			continue // that of an ICMP error, which is also queued
 		}
 		for i := range n {
 			slot, h := &b.slots[i], &b.headers[i]
-			peer, data, control := rawAddrPort(&slot.peer), slot.data[:h.length], slot.control[:h.Controllen]
+			peer, data, control := rawAddrPort(&slot.peer), slot.data[:h.Len], slot.control[:h.Controllen]
 			if fd == s.fd {
 				s.deliver(peer, data, control, flags == unix.MSG_ERRQUEUE)
 			} else {

@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"net/netip"
 
-	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/token"
 )
 
@@ -55,16 +54,9 @@ func (s *sharedSocket) deliver(peer netip.AddrPort, data, control []byte, isErro
 
 // deliverWhole takes a message from the listener.
 func (s *sharedSocket) deliverWhole(from netip.Addr, message, control []byte) {
-	var local netip.Addr
-	if s.key.ipv4 {
-		// The kernel checks only ICMPv6's checksum for a raw socket.
-		packet, ok := icmpext.ParsePacket(message)
-		if !ok || icmpext.Checksum(packet.Payload) != 0 {
-			return
-		}
-		message, local = packet.Payload, packet.Destination
-	} else {
-		local = arrivalAddress(control)
+	message, local, ok := overheard(s.flow.family(), message, control)
+	if !ok {
+		return
 	}
 	for _, quoted := range readings(message[min(len(message), headerLen):], s.flow.family()) {
 		// A NAT may have left another destination in the quote, or the quote may

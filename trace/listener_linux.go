@@ -74,20 +74,25 @@ func (s *socket) readListener() *reply {
 	if err != nil {
 		return nil
 	}
-	message, local := s.data[:n], arrivalAddress(s.control[:controlLen])
-	if s.ip == ipv4Options {
-		// The kernel checks only ICMPv6's checksum for a raw socket.
-		packet, ok := icmpext.ParsePacket(message)
-		if !ok || icmpext.Checksum(packet.Payload) != 0 {
-			return nil
-		}
-		message, local = packet.Payload, packet.Destination
+	message, local, ok := overheard(s.flow.family(), s.data[:n], s.control[:controlLen])
+	if !ok {
+		return nil
 	}
 	r := s.flow.readWholeError(addrPort(peer).Addr(), local, message)
 	if r != nil {
 		r.at, _ = s.readControl(s.control[:controlLen])
 	}
 	return r
+}
+
+// overheard returns the ICMP message in what a raw socket read, and the address
+// that it was sent to. The kernel has checked only ICMPv6's checksum.
+func overheard(family icmpext.Family, data, control []byte) (message []byte, local netip.Addr, ok bool) {
+	if family == icmpext.IPv6 {
+		return data, arrivalAddress(control), true
+	}
+	packet, ok := icmpext.ParsePacket(data)
+	return packet.Payload, packet.Destination, ok && icmpext.Checksum(packet.Payload) == 0
 }
 
 // arrivalAddress returns the address that an IPv6 packet was sent to.

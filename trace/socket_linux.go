@@ -5,13 +5,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/errqueue"
 )
 
 const (
@@ -188,20 +188,11 @@ func (s *socket) readControl(b []byte) (at time.Time, extended []byte) {
 	return at, extended
 }
 
-// parseExtendedError reads a struct sock_extended_err and the sender's address
-// after it. It reports false for an error that did not come by ICMP.
-func parseExtendedError(b []byte) (e queuedError, ok bool) {
-	const size = 16
-	switch {
-	case len(b) >= size+unix.SizeofSockaddrInet4 && b[4] == unix.SO_EE_ORIGIN_ICMP:
-		e.from = netip.AddrFrom4([4]byte(b[size+4:]))
-	case len(b) >= size+unix.SizeofSockaddrInet6 && b[4] == unix.SO_EE_ORIGIN_ICMP6:
-		e.from = zoned([16]byte(b[size+8:]), binary.NativeEndian.Uint32(b[size+24:]))
-	default:
-		return e, false
+// parseExtendedError reports false for an error that did not come by ICMP.
+func parseExtendedError(b []byte) (queuedError, bool) {
+	e, ok := errqueue.Parse(b)
+	if e.From.Is6() {
+		e.From = zoned(e.From.As16(), e.Scope)
 	}
-	e.typ, e.code = b[5], b[6]
-	e.info = binary.NativeEndian.Uint32(b[8:])
-	e.offset = int(binary.NativeEndian.Uint16(b[12:]))
-	return e, true
+	return queuedError{from: e.From, typ: e.Type, code: e.Code, info: e.Info, offset: e.Offset}, ok
 }

@@ -51,9 +51,6 @@ func withBulk(cmd *cobra.Command, flags *traceFlags, format *choice) *cobra.Comm
 		if err != nil {
 			return err
 		}
-		if format.value == "dot" && !options.Multipath {
-			return errors.New("--format dot draws the graph that --multipath finds: add that flag")
-		}
 		results := &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: options.MaxTTL}
 		job := &bulkJob{traceJob: traceJob{cmd: cmd, flags: flags, options: options, results: results}, file: *file}
 		err = job.run(*rate)

@@ -10,8 +10,6 @@ import (
 	"github.com/whichhop/whichhop/internal/saved"
 )
 
-func init() { moreCommands = append(moreCommands, newDiffCommand) }
-
 func newDiffCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "diff OLD NEW",

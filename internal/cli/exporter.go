@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/netip"
 	"runtime"
 	"strings"
 	"time"
@@ -13,10 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/internal/exporter"
+	"github.com/whichhop/whichhop/internal/policy"
 	"github.com/whichhop/whichhop/internal/token"
 )
-
-func init() { moreCommands = append(moreCommands, newExporterCommand) }
 
 type exporterFlags struct {
 	direct          exporter.Config // the fields that a flag sets as it is
@@ -85,7 +83,7 @@ func (e *exporterFlags) config() (c exporter.Config, err error) {
 		return c, errors.New("--max-hops must be from 1 to 128")
 	}
 	for _, text := range e.allow {
-		prefix, err := allowedPrefix(strings.TrimSpace(text))
+		prefix, err := policy.ParsePrefix(strings.TrimSpace(text))
 		if err != nil {
 			return c, fmt.Errorf("--allow %q: %w", text, err)
 		}
@@ -99,18 +97,4 @@ func (e *exporterFlags) config() (c exporter.Config, err error) {
 	c.Trace.Wait = 2 * time.Second // so that a silent hop leaves time for the rest
 	c.Trace.Wire, err = e.wire.options()
 	return c, err
-}
-
-func allowedPrefix(text string) (netip.Prefix, error) {
-	p, err := netip.ParsePrefix(text)
-	if a, notAddress := netip.ParseAddr(text); notAddress == nil && a.Zone() == "" {
-		p, err = netip.PrefixFrom(a, a.BitLen()), nil
-	}
-	switch {
-	case err != nil || p.Addr().Is4In6():
-		return p, errors.New("expected a prefix or an address, as in 10.0.0.0/8 or fd00::1")
-	case p != p.Masked():
-		return p, fmt.Errorf("bits are set past the length: write %s or %s", p.Masked(), p.Addr())
-	}
-	return p, nil
 }

@@ -62,8 +62,6 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 
 func complain(stderr io.Writer, err error) { _, _ = fmt.Fprintln(stderr, "whichhop:", err) }
 
-var moreCommands []func() *cobra.Command
-
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "whichhop",
@@ -84,11 +82,8 @@ local failure.`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")
 	})
-	root.AddCommand(newTraceCommand(), newProbeCommand(), newDecodeCommand(),
-		newServeCommand(), newExplainCommand(), newDoctorCommand(), newKeygenCommand(), newDemoCommand(), newLabCommand())
-	for _, newCommand := range moreCommands {
-		root.AddCommand(newCommand())
-	}
+	root.AddCommand(newTraceCommand(), newWatchCommand(), newShowCommand(), newDiffCommand(), newProbeCommand(), newDecodeCommand(),
+		newServeCommand(), newExplainCommand(), newDoctorCommand(), newKeygenCommand(), newExporterCommand(), newDemoCommand(), newLabCommand())
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	return root

@@ -14,8 +14,6 @@ import (
 	"github.com/whichhop/whichhop/internal/saved"
 )
 
-func init() { moreCommands = append(moreCommands, newShowCommand) }
-
 func newShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show FILE...",

@@ -17,8 +17,6 @@ import (
 	"github.com/whichhop/whichhop/trace"
 )
 
-func init() { moreCommands = append(moreCommands, newWatchCommand) }
-
 // reportRounds is the length of a report for which -c is not given.
 const reportRounds = 10
 

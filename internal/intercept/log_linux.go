@@ -129,7 +129,7 @@ func (l *Log) configure(b []byte) error {
 func (l *Log) Read() (bool, error) {
 	var err error
 	l.next, l.unread = 0, nil
-	switch l.received, err = mmsg.Receive(l.FD, l.headers[:]); {
+	switch l.received, err = mmsg.Receive(l.FD, l.headers[:], 0); {
 	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR):
 		return false, nil
 	case errors.Is(err, unix.ENOBUFS):

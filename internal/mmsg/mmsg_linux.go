@@ -14,13 +14,15 @@ type Header struct {
 }
 
 // Receive fills headers from a non-blocking socket, and returns how many.
-func Receive(fd int, headers []Header) (int, error) { return call(unix.SYS_RECVMMSG, fd, headers) }
+func Receive(fd int, headers []Header, flags int) (int, error) {
+	return call(unix.SYS_RECVMMSG, fd, headers, flags)
+}
 
 // Send returns how many were sent. It fails only if the first was not.
-func Send(fd int, headers []Header) (int, error) { return call(unix.SYS_SENDMMSG, fd, headers) }
+func Send(fd int, headers []Header) (int, error) { return call(unix.SYS_SENDMMSG, fd, headers, 0) }
 
-func call(trap uintptr, fd int, headers []Header) (int, error) {
-	n, _, errno := unix.Syscall6(trap, uintptr(fd), uintptr(unsafe.Pointer(&headers[0])), uintptr(len(headers)), 0, 0, 0)
+func call(trap uintptr, fd int, headers []Header, flags int) (int, error) {
+	n, _, errno := unix.Syscall6(trap, uintptr(fd), uintptr(unsafe.Pointer(&headers[0])), uintptr(len(headers)), uintptr(flags), 0, 0)
 	if errno != 0 {
 		return 0, errno
 	}

@@ -58,20 +58,29 @@ func (ps *Prefixes) set(e entry) error {
 	}
 	var all []netip.Prefix
 	for _, word := range e.words {
-		prefix, err := netip.ParsePrefix(word)
-		if a, notAddr := netip.ParseAddr(word); notAddr == nil && a.Zone() == "" {
-			prefix, err = netip.PrefixFrom(a, a.BitLen()), nil
-		}
-		if err != nil || prefix.Addr().Is4In6() {
-			return fmt.Errorf(`expected a prefix such as "10.0.0.0/8" or "fd00::/8", not %q`, word)
-		}
-		if prefix != prefix.Masked() {
-			return fmt.Errorf("%q has host bits set; expected %q or %q", word, prefix.Masked(), prefix.Addr())
+		prefix, err := ParsePrefix(word)
+		if err != nil {
+			return err
 		}
 		all = append(all, prefix)
 	}
 	*ps = Merged(all)
 	return nil
+}
+
+// ParsePrefix also reads a bare address, and refuses a prefix with host bits.
+func ParsePrefix(word string) (netip.Prefix, error) {
+	prefix, err := netip.ParsePrefix(word)
+	if a, notAddr := netip.ParseAddr(word); notAddr == nil && a.Zone() == "" {
+		prefix, err = netip.PrefixFrom(a, a.BitLen()), nil
+	}
+	if err != nil || prefix.Addr().Is4In6() {
+		return prefix, fmt.Errorf(`expected a prefix such as "10.0.0.0/8" or "fd00::/8", not %q`, word)
+	}
+	if prefix != prefix.Masked() {
+		return prefix, fmt.Errorf("%q has host bits set; expected %q or %q", word, prefix.Masked(), prefix.Addr())
+	}
+	return prefix, nil
 }
 
 func (ps *Patterns) set(e entry) error {

@@ -6,7 +6,6 @@ import (
 	"io"
 	"iter"
 
-	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
 
@@ -18,7 +17,7 @@ var ErrLongLine = errors.New("the line is too long")
 // once, and the lines after it follow. Any other error is the last.
 func Lines(r io.Reader, limit int) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		text := bufio.NewReader(decoded(r))
+		text := bufio.NewReader(NewReader(r))
 		var line []byte
 		// The LF of a CRLF is not waited for, since a line may end in CR alone.
 		for previous, more := byte(0), true; more; {
@@ -45,14 +44,9 @@ func Lines(r io.Reader, limit int) iter.Seq2[string, error] {
 	}
 }
 
-func decoded(r io.Reader) io.Reader {
+// NewReader streams text as UTF-8 without a byte-order mark. Line ends stay as they are.
+func NewReader(r io.Reader) io.Reader {
 	buffered := bufio.NewReader(r)
 	head, _ := buffered.Peek(2) // the next read meets the error again
-	var unmarked transform.Transformer = transform.Nop
-	if len(head) == 2 && head[1] == 0 {
-		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-	} else if len(head) == 2 && head[0] == 0 {
-		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	}
-	return transform.NewReader(buffered, unicode.BOMOverride(unmarked))
+	return transform.NewReader(buffered, decoderFor(head))
 }

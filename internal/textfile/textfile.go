@@ -31,16 +31,21 @@ func Read(path string, limit int) ([]byte, error) {
 
 // Decode returns text as [Read] does.
 func Decode(raw []byte) ([]byte, error) {
-	// Without a mark, UTF-16 shows in the zero half of its first character.
-	var unmarked transform.Transformer = transform.Nop
-	if len(raw) >= 2 && raw[1] == 0 {
-		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-	} else if len(raw) >= 2 && raw[0] == 0 {
-		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(unmarked), raw)
+	text, _, err := transform.Bytes(decoderFor(raw), raw)
 	if err != nil {
 		return nil, err
 	}
 	return bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n")), nil
+}
+
+// decoderFor needs the first two bytes. Without a mark, UTF-16 shows in the zero
+// half of its first character.
+func decoderFor(head []byte) transform.Transformer {
+	var unmarked transform.Transformer = transform.Nop
+	if len(head) >= 2 && head[1] == 0 {
+		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	} else if len(head) >= 2 && head[0] == 0 {
+		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	}
+	return unicode.BOMOverride(unmarked)
 }

@@ -35,3 +35,15 @@ func TestKeyFileIsNeverOverwritten(t *testing.T) {
 		t.Error("the key changed")
 	}
 }
+
+func FuzzValid(f *testing.F) {
+	key, now := []byte("key"), time.Unix(1_800_000_000, 0)
+	a, b := netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2")
+	made := Append(nil, key, a, b, now)
+	f.Add(made)
+	f.Fuzz(func(t *testing.T, payload []byte) {
+		if Valid(payload, key, a, b, now) != bytes.HasPrefix(payload, made) {
+			t.Errorf("%x", payload)
+		}
+	})
+}

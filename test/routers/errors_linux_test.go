@@ -107,7 +107,6 @@ func TestHostUnreachable(t *testing.T) {
 	l := onePath(t, "e")
 	l.Sh("e", "for f in 4 6; do echo 50 >/proc/sys/net/ipv$f/neigh/swp3/retrans_time_ms; done")
 	for _, target := range []string{"10.2.0.9", "fd00:2::9"} {
-		l.Sh("b", "ip route replace "+target+" via "+map[bool]string{true: "10.3.0.2", false: "fd00:3::2"}[strings.Contains(target, ".")])
 		expect(t, answer(t, l, target, 4, trace.Options{}), icmpext.HostUnreachable, "e swp1>swp3 via 10.2.0.9|fd00:2::9")
 		expect(t, answer(t, l, target, 64, trace.Options{}), icmpext.HostUnreachable, "e >swp3 via 10.2.0.9|fd00:2::9")
 	}

@@ -74,7 +74,7 @@ func (g *generator) exchange(t testing.TB, bursts int) (extended int) {
 		} else if n, err := unix.Poll([]unix.PollFd{{Fd: int32(g.in), Events: unix.POLLIN}}, patience); n == 0 && err == nil {
 			t.Fatalf("%d of %d probes were answered", answered, sent)
 		}
-		n, _ := mmsg.Receive(g.in, g.replies[:])
+		n, _ := mmsg.Receive(g.in, g.replies[:], 0)
 		for i, reply := range g.replies[:n] {
 			if g.received[i][0] < 128 { // not neighbour discovery
 				answered++

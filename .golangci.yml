@@ -13,6 +13,9 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      - path: test/routers/ # some callers are behind the "stock" tag
+        linters: [unparam]
 formatters:
   enable:
     - gofmt

@@ -85,7 +85,7 @@ func (e *exporterFlags) config() (c exporter.Config, err error) {
 	for _, text := range e.allow {
 		prefix, err := policy.ParsePrefix(strings.TrimSpace(text))
 		if err != nil {
-			return c, fmt.Errorf("--allow %q: %w", text, err)
+			return c, fmt.Errorf("--allow: %w", err)
 		}
 		c.Allow = append(c.Allow, prefix)
 	}

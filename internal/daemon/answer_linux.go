@@ -59,6 +59,9 @@ func (d *daemon) reply(p *intercept.Packet) {
 	} else {
 		d.senderOf(p.Kind).add(&reply)
 	}
+	if p.Kind == responder.Probe { // a batch would reorder the two families
+		d.senderOf(p.Kind).flush()
+	}
 	switch {
 	case p.Kind == responder.Error && err == nil:
 		d.tryFirewall(&reply)

@@ -82,7 +82,7 @@ func TestRefusals(t *testing.T) {
 		t.Errorf("a refused request sent probes:\n%s", counted)
 	}
 	for want, args := range map[string]string{
-		"write 10.0.0.0/8 or 10.0.0.1": "--allow=10.0.0.1/8", "expected a prefix": "--allow=example.net", "needs an address": "--listen=",
+		"has host bits set": "--allow=10.0.0.1/8", "expected a prefix": "--allow=example.net", "needs an address": "--listen=",
 		"from 1 to 1024": "--max-traces=0", "above 0": "--timeout=0s", "already in use": "--listen=127.0.0.1:9838",
 	} {
 		if out := h.Run("a", labtest.Program, "exporter", args); out.Status != 2 || !strings.Contains(out.Stderr, want) {

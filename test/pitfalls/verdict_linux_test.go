@@ -71,9 +71,8 @@ func TestCachedPathMTUDoesNotHideTheNarrowLink(t *testing.T) {
 	t.Parallel()
 	b := builtIn(t, "small-mtu")
 	for _, w := range ways(func(w way) bool { return w.protocol != "-T" }) {
-		// An ordinary socket, which lets the kernel learn the MTU.
-		b.Run("a", "bash", "-c", "head -c 1440 /dev/zero >/dev/udp/"+w.target+"/33434")
-		b.Run("a", "timeout", "10", "sh", "-c", "until ip route get "+w.target+" | grep -q 'mtu 1400'; do :; done")
+		// An ordinary socket, which lets the kernel learn the MTU while it is open.
+		b.Run("a", "timeout", "10", "bash", "-c", "exec 3>/dev/udp/"+w.target+"/33434; head -c 1440 /dev/zero >&3; until ip route get "+w.target+" | grep -q 'mtu 1400'; do :; done")
 		if route := b.Sh("a", "ip route get "+w.target); !strings.Contains(route, "mtu 1400") {
 			t.Fatalf("the kernel cached no MTU: %s", route)
 		}

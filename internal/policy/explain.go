@@ -64,7 +64,7 @@ func (r *Rule) obstacle(q Question) string {
 		return "from"
 	case !r.Interfaces.Match(q.arrival()):
 		return "interfaces"
-	case !r.VRFs.Match(cmp.Or(q.VRF, DefaultVRF)):
+	case !r.inVRF(q.VRF):
 		return "vrfs"
 	case r.Key != nil && string(r.Key) != string(q.Key):
 		return "token_file"

@@ -132,7 +132,7 @@ type Arrival struct{ Interface, VRF string }
 
 // Covers reports whether the rule applies to what arrives there.
 func (r *Rule) Covers(a Arrival) bool {
-	return r.Interfaces.Match(a.Interface) && r.VRFs.Match(cmp.Or(a.VRF, DefaultVRF))
+	return r.Interfaces.Match(a.Interface) && r.inVRF(a.VRF)
 }
 
 // Match returns the first rule for a packet, or nil.
@@ -144,6 +144,24 @@ func (p *Policy) Match(packet *icmpext.Packet, arrival Arrival) *Rule {
 	}
 	return nil
 }
+
+// Least returns no more than a packet could be shown wherever it arrived, if
+// that is not known. Otherwise a rule that hides an interface would be passed by.
+func (p *Policy) Least(packet *icmpext.Packet, arrival Arrival) (least Rule) {
+	match := p.Match(packet, arrival)
+	if match == nil {
+		return least
+	}
+	least = *match
+	for i := 0; arrival.Interface == "" && &p.Rules[i] != match; i++ {
+		if r := &p.Rules[i]; r.From.Contain(packet.Source) && r.inVRF(arrival.VRF) && r.provenBy(packet) {
+			least.Reveal, least.Fields = least.Reveal&r.Reveal, least.Fields&r.Fields
+		}
+	}
+	return least
+}
+
+func (r *Rule) inVRF(name string) bool { return r.VRFs.Match(cmp.Or(name, DefaultVRF)) }
 
 func (r *Rule) provenBy(p *icmpext.Packet) bool {
 	const udp, udpHeader = 17, 8

@@ -46,8 +46,8 @@ func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
 	if seen.ttl == 1 && p.TTL == 2 {
 		setTTL(m.Quote, 1) // the ICMPv4 checksum holds, as the quoted header's sum does
 	}
-	rule := r.Policy.Match(&p, r.arrivalAt(arrival, vrf))
-	if rule == nil {
+	rule := r.Policy.Least(&p, r.arrivalAt(arrival, vrf))
+	if rule.Silent() {
 		return false
 	}
 
@@ -60,9 +60,9 @@ func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
 	if m.Reason() == icmpext.HostUnreachable && seen.departure == 0 && !r.unresolved(out) {
 		out = way{} // the error comes seconds after its packet, and the route may be a new one
 	}
-	r.reveal(rule, arrival, seen.member, out)
+	r.reveal(&rule, arrival, seen.member, out)
 	if m.Reason() == icmpext.TimeExceeded && m.Extensions.Multipath.IsZero() {
-		r.listPaths(rule, route)
+		r.listPaths(&rule, route)
 	}
 	return !m.Extensions.IsZero() && r.encode() == nil
 }

@@ -182,6 +182,8 @@ func TestErrorsFollowThePolicy(t *testing.T) {
 		{"[[rule]]\nfrom = ['10.1.0.1', 'fd00:1::1']\n" + open, plain, plain},
 		{everyone + "interfaces = ['swp2']\n" + roles, plain, plain},
 		{everyone + "interfaces = ['swp1']\nreveal = ['node']", "b >", plain},
+		{everyone + "interfaces = ['swp1']\n" + open, plain, plain},
+		{everyone + "interfaces = ['swp2']\nreveal = ['node']\n" + open, "b swp1>swp2" + viaC, "b >"},
 		{everyone + "reveal = ['outgoing']\n" + everyone, " >swp2", " >swp2"},
 	} {
 		l.Serve("b", c.config)

@@ -56,7 +56,7 @@ func TestStall(t *testing.T) {
 	time.Sleep(3 * time.Second) // the promise under test
 	expectExtended(t, l, false, "stopped")
 	signal(t, d, syscall.SIGCONT, "")
-	l.Sh("b", "until nft list set inet whichhop heartbeat | grep -q elements; do :; done")
+	awaitHeartbeat(l)
 	expectExtended(t, l, true, "continued")
 }
 
@@ -144,6 +144,11 @@ func TestBridgedPacketsAreUntouched(t *testing.T) {
 	}
 }
 
+func isRedirect(frame []byte) bool {
+	p, _ := icmpext.ParsePacket(frame[14:])
+	return p.Protocol == 1 && p.Payload[0] == 5 || p.Protocol == 58 && p.Payload[0] == 137
+}
+
 func TestNoProbeLeavesAndNoRedirect(t *testing.T) {
 	l := diamond(t)
 	l.Sh("b", "ip route add 10.8.0.0/16 via 10.1.0.7; ip route add fd00:8::/64 via fe80::7 dev swp1")
@@ -162,8 +167,11 @@ func TestNoProbeLeavesAndNoRedirect(t *testing.T) {
 		t.Error("an expired probe left the router")
 	}
 	for _, frame := range answers {
-		if p, _ := icmpext.ParsePacket(frame[14:]); p.Protocol == 1 && p.Payload[0] == 5 || p.Protocol == 58 && p.Payload[0] == 137 {
+		if isRedirect(frame) {
 			t.Errorf("a redirect: %x", frame)
 		}
+	}
+	if !slices.ContainsFunc(l.Capture("a", "eth0", func() { l.Trace("a", "-q1", "-f9", "-m9", "-w0.1", "10.8.0.1") }), isRedirect) {
+		t.Error("an ordinary packet got no redirect")
 	}
 }

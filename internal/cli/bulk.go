@@ -6,16 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/netip"
 	"os"
 	"runtime"
 	"sync/atomic"
-	"time"
 
-	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/whichhop/whichhop/internal/hopinfo"
 	"github.com/whichhop/whichhop/internal/hostname"
 	"github.com/whichhop/whichhop/internal/report"
 	"github.com/whichhop/whichhop/internal/targets"
@@ -25,54 +23,20 @@ import (
 // lookupsAtOnce bounds the targets that wait for DNS, in each direction.
 const lookupsAtOnce = 32
 
-// withBulk gives the trace command --targets and --rate.
-func withBulk(cmd *cobra.Command, flags *traceFlags, format *choice) *cobra.Command {
-	file := cmd.Flags().String("targets", "", "trace at once the hosts in this `file`, one a line (- for standard input)")
-	rate := cmd.Flags().Int("rate", trace.DefaultRate, "with --targets, send at most this many `probes` a second")
-	cmd.Example += "\n  whichhop trace -n --targets hosts.txt --rate 1000 --format json"
-	oneByOne := cmd.RunE
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		switch bulk := cmd.Flags().Changed("targets"); {
-		case !bulk && cmd.Flags().Changed("rate"):
-			return errors.New("--rate works only with --targets: list the hosts in a file, or pipe them to --targets -")
-		case !bulk:
-			return oneByOne(cmd, args)
-		case *rate < 1:
-			return errors.New("--rate must be at least 1")
-		}
-		hosts, err := flags.takePacketLen(append([]string{*file}, args...))
-		if err != nil {
-			return err
-		}
-		if len(hosts) > 1 {
-			return fmt.Errorf("--targets takes the place of hosts: put %q in the list", hosts[1])
-		}
-		options, err := flags.options()
-		if err != nil {
-			return err
-		}
-		results := &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: options.MaxTTL}
-		job := &bulkJob{traceJob: traceJob{cmd: cmd, flags: flags, options: options, results: results}, file: *file}
-		err = job.run(*rate)
-		return cmp.Or(results.close(), err)
-	}
-	return cmd
-}
-
 // bulkJob is one run of the trace command with --targets. Reading, tracing and
 // printing each have a goroutine, and each holds back the one before it.
 type bulkJob struct {
 	traceJob
 	file  string
 	tally *report.Tally
-	names hostname.Cache
+	known hopinfo.Cache
 	// fail ends the run with an error.
 	fail               context.CancelCauseFunc
 	badLine, unreached atomic.Bool
 	listed             atomic.Bool
 }
 
-func (j *bulkJob) run(rate int) error {
+func (j *bulkJob) run() error {
 	list := j.cmd.InOrStdin()
 	if j.file == "-" {
 		j.file = "standard input"
@@ -84,7 +48,7 @@ func (j *bulkJob) run(rate int) error {
 		defer f.Close()
 		list = f
 	}
-	j.names.Reverse = hostname.Reverse{Lookup: net.DefaultResolver.LookupAddr, Timeout: 2 * time.Second}
+	j.known.Finder = j.finder
 	j.tally = report.NewTally(j.cmd.OutOrStdout(), j.cmd.ErrOrStderr(), func() int { return countTargets(list) })
 	defer j.tally.Close()
 	var ctx context.Context
@@ -105,7 +69,7 @@ func (j *bulkJob) run(rate int) error {
 			next()
 		}
 	}()
-	err := trace.RunBulk(ctx, requests, trace.BulkOptions{Options: j.options, Rate: rate}, func(o trace.Outcome) { prints <- j.printer(ctx, o) })
+	err := trace.RunBulk(ctx, requests, trace.BulkOptions{Options: j.options, Rate: j.rate}, func(o trace.Outcome) { prints <- j.printer(ctx, o) })
 	close(prints)
 	<-printed
 
@@ -179,25 +143,16 @@ func (j *bulkJob) complain(line int, err error) {
 	j.tally.Failure(func() { complain(j.cmd.ErrOrStderr(), fmt.Errorf("%s, line %d: %w", j.file, line, err)) })
 }
 
-// printer starts to look up the responders that did not name themselves, and
-// returns a function that waits for the names and prints the outcome.
+// printer starts to look up the responders, and returns a function that waits
+// for what is found and prints the outcome.
 func (j *bulkJob) printer(ctx context.Context, o trace.Outcome) func() {
 	interrupted := errors.Is(o.Err, context.Canceled)
 	if o.Err != nil && !interrupted {
 		return func() { j.complain(o.Tag, o.Err) }
 	}
-	names := map[*string]func() string{}
-	for _, hop := range o.Result.Hops {
-		for i := range hop.Responders {
-			if r := &hop.Responders[i]; !j.flags.numeric && r.Extensions.Node.Name.IsZero() {
-				names[&r.Name] = j.names.Start(ctx, r.Address)
-			}
-		}
-	}
+	await := j.known.StartHops(ctx, o.Result.Hops)
 	return func() {
-		for name, await := range names {
-			*name = await()
-		}
+		o.Result.Hops = await()
 		if !o.Result.Reached {
 			j.unreached.Store(true)
 		}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -36,41 +37,49 @@ local failure.`,
   whichhop trace -F example.net 1500           # whether 1500 bytes get through
   whichhop trace -A --mmdb City.mmdb example.net  # ASes and places
   whichhop trace --sport 40000 192.0.2.1       # the same flow on every run
-  whichhop trace -n --format json 192.0.2.1 192.0.2.2 | jq .reached`,
+  whichhop trace -n --format json 192.0.2.1 192.0.2.2 | jq .reached
+  whichhop trace -n --targets hosts.txt --rate 1000 --format json`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	flags, format := addTraceFlags(cmd), traceFormatFlag(cmd)
 	flags.addProbeFlags(cmd)
 	lookups := addLookupFlags(cmd)
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		for _, name := range []string{"mtu", "as-path-lookups", "mmdb"} {
-			if cmd.Flags().Changed("targets") && cmd.Flags().Changed(name) {
-				return fmt.Errorf("--%s does not work with --targets: name the hosts as arguments", name)
-			}
-		}
-		return nil
-	}
+	file := cmd.Flags().String("targets", "", "trace at once the hosts in this `file`, one a line (- for standard input)")
+	rate := cmd.Flags().Int("rate", 0, fmt.Sprintf("send at most this many `probes` a second (default %d with --targets)", trace.DefaultRate))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		bulk := cmd.Flags().Changed("targets")
+		if bulk {
+			args = append([]string{*file}, args...)
+		}
 		hosts, err := flags.takePacketLen(args)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		}
-		if len(hosts) == 0 {
+		case len(hosts) == 0:
 			return errors.New(`name a host to trace (see "whichhop trace --help")`)
+		case bulk && len(hosts) > 1:
+			return fmt.Errorf("--targets takes the place of hosts: put %q in the list", hosts[1])
+		case bulk && flags.direct.DiscoverMTU:
+			return errors.New("--mtu does not work with --targets: name the hosts as arguments")
+		case cmd.Flags().Changed("rate") && *rate < 1:
+			return errors.New("--rate must be at least 1")
 		}
-		options, err := flags.options()
-		if err != nil {
+		job := traceJob{cmd: cmd, flags: flags, rate: *rate}
+		if job.options, err = flags.options(); err != nil {
 			return err
 		}
-		finder, err := lookups.finder(!flags.numeric)
-		if err != nil {
+		if job.finder, err = lookups.finder(!flags.numeric); err != nil {
 			return err
 		}
-		results := &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: options.MaxTTL}
-		err = traceJob{cmd: cmd, flags: flags, options: options, results: results, finder: finder}.all(hosts)
-		return cmp.Or(results.close(), err)
+		job.results = &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: job.options.MaxTTL}
+		if bulk {
+			err = (&bulkJob{traceJob: job, file: *file}).run()
+		} else {
+			err = job.all(hosts)
+		}
+		return cmp.Or(job.results.close(), err)
 	}
-	return withBulk(cmd, flags, format)
+	return cmd
 }
 
 // traceJob is one run of the trace command.
@@ -80,13 +89,23 @@ type traceJob struct {
 	options trace.Options
 	results *resultWriter
 	finder  hopinfo.Finder
+	rate    int // zero unless --rate is given
 }
 
 // all traces the hosts in turn. One that does not resolve does not stop the rest.
 func (j traceJob) all(hosts []string) error {
 	ctx := j.cmd.Context()
 	var status exitStatus
-	for _, host := range hosts {
+	if j.rate > 0 {
+		j.options.SendWait = max(j.options.SendWait, time.Second/time.Duration(j.rate))
+	}
+	for i, host := range hosts {
+		if i > 0 { // a trace spaces only its own probes
+			select {
+			case <-time.After(j.options.SendWait):
+			case <-ctx.Done():
+			}
+		}
 		address, err := hostname.Resolve(ctx, resolverNetwork(j.flags.ipv4, j.flags.ipv6, j.options.Source), host)
 		if ctx.Err() != nil {
 			return max(status, errBadAnswer)
@@ -116,9 +135,10 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 		result trace.Result
 		runErr error
 	)
-	found := make(chan func() trace.Hop, 255) // room for every TTL
+	found := make(chan func() []trace.Hop, 255) // room for every TTL
+	known := hopinfo.Cache{Finder: j.finder}
 	options := j.options
-	options.OnHop = func(hop trace.Hop) { found <- j.finder.StartHop(ctx, hop) }
+	options.OnHop = func(hop trace.Hop) { found <- known.StartHops(ctx, []trace.Hop{hop}) }
 	go func() {
 		defer close(found)
 		result, runErr = trace.Run(ctx, target.Address, options)
@@ -128,7 +148,7 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	text := report.Trace{Out: out, Target: target, Colour: report.WantsColour(out), Every: j.flags.every}
 	hops := []trace.Hop{}
 	for await := range found {
-		hops = append(hops, await())
+		hops = append(hops, await()...)
 		if j.results.format != "text" {
 			continue
 		}
@@ -149,7 +169,7 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	if result.Target = target; result.Graph == nil {
 		result.Hops = hops
 	} else {
-		result.Hops = j.finder.Hops(ctx, result.Hops)
+		result.Hops = known.StartHops(ctx, result.Hops)()
 	}
 	if j.results.format != "text" || result.Graph != nil {
 		return result.Reached, j.results.write(result, interrupted)

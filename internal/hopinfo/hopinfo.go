@@ -5,9 +5,6 @@ package hopinfo
 import (
 	"context"
 	"net"
-	"net/netip"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/whichhop/whichhop/internal/hostname"
@@ -43,42 +40,4 @@ func (f Finder) Start(ctx context.Context, r trace.Responder) func() trace.Respo
 		r.Name, r.AS = name(), as()
 		return r
 	}
-}
-
-// StartHop is Start for each responder of a hop. It leaves the hop given as it is.
-func (f Finder) StartHop(ctx context.Context, hop trace.Hop) func() trace.Hop {
-	hop.Responders = slices.Clone(hop.Responders)
-	// A multipath trace has a responder for each way through one router.
-	type router struct {
-		address netip.Addr
-		unnamed bool
-	}
-	routerOf := func(r trace.Responder) router { return router{r.Address, r.Extensions.Node.Name.IsZero()} }
-	started := map[router]func() trace.Responder{}
-	for _, r := range hop.Responders {
-		if started[routerOf(r)] == nil {
-			started[routerOf(r)] = sync.OnceValue(f.Start(ctx, r))
-		}
-	}
-	return func() trace.Hop {
-		for i := range hop.Responders {
-			r := &hop.Responders[i]
-			found := started[routerOf(*r)]()
-			r.Name, r.AS, r.Place = found.Name, found.AS, found.Place
-		}
-		return hop
-	}
-}
-
-// Hops looks up every responder of a finished trace at once.
-func (f Finder) Hops(ctx context.Context, hops []trace.Hop) []trace.Hop {
-	var started []func() trace.Hop
-	for _, hop := range hops {
-		started = append(started, f.StartHop(ctx, hop))
-	}
-	found := make([]trace.Hop, len(hops))
-	for i, await := range started {
-		found[i] = await()
-	}
-	return found
 }

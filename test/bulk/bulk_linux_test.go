@@ -186,17 +186,16 @@ func TestWrongCalls(t *testing.T) {
 	t.Parallel()
 	l, file := chain(t, ""), listFile(t, "10.64.0.1", "10.64.0.2")
 	for want, args := range map[string][]string{
-		"--rate works only with --targets": {"--rate", "5", "10.64.0.1"},
-		"takes the place of hosts":         {"--targets", file, "10.64.0.1"},
-		"--rate must be at least 1":        {"--targets", file, "--rate", "0"},
-		"from 1 to 1000000":                {"--targets", file, "--rate", "1000001"},
-		"maximum TTL":                      {"--targets", file, "-m", "256"},
-		`interface "none"`:                 {"--targets", file, "-i", "none", "-T"},
-		"send from 10.9.9.9":               {"--targets", file, "-s", "10.9.9.9"},
-		"--mtu does not work":              {"--targets", file, "--mtu"},
-		"no such file":                     {"--targets", file + "-not"},
-		"is a directory":                   {"--targets", filepath.Dir(file)},
-		"lists no targets":                 {"--targets", listFile(t, "# none")},
+		"takes the place of hosts":  {"--targets", file, "10.64.0.1"},
+		"--rate must be at least 1": {"--targets", file, "--rate", "0"},
+		"from 1 to 1000000":         {"--targets", file, "--rate", "1000001"},
+		"maximum TTL":               {"--targets", file, "-m", "256"},
+		`interface "none"`:          {"--targets", file, "-i", "none", "-T"},
+		"send from 10.9.9.9":        {"--targets", file, "-s", "10.9.9.9"},
+		"--mtu does not work":       {"--targets", file, "--mtu"},
+		"no such file":              {"--targets", file + "-not"},
+		"is a directory":            {"--targets", filepath.Dir(file)},
+		"lists no targets":          {"--targets", listFile(t, "# none")},
 	} {
 		out := l.Run("a", labtest.Program, append([]string{"trace"}, args...)...)
 		if out.Status != 2 || out.Stdout != "" || strings.Count(out.Stderr, "\n") != 1 || !strings.Contains(out.Stderr, want) {

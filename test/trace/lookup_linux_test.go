@@ -2,6 +2,7 @@ package trace_test
 
 import (
 	"bytes"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
@@ -147,5 +148,21 @@ func TestDatabases(t *testing.T) {
 				t.Errorf("want %q in:\n%s", want, out)
 			}
 		}
+	}
+}
+
+func TestLookupsWithAListOfTargets(t *testing.T) {
+	t.Parallel()
+	l := line(t, true)
+	questions := serveDNS(t, l, zone)
+	places := database(t, 4, map[string]mmdbtype.Map{"10.3.0.0/16": {"country": mmdbtype.Map{"iso_code": mmdbtype.String("NO")}}})
+	out := l.Sh("a", fmt.Sprintf("yes %s | head -20 | %s trace -n -q1 -w5,0,0 -A --mmdb '%s' --rate 1000 --format json --targets -", target4, labtest.Program, places))
+	for _, want := range []string{`"as":{"number":64497,`, `"as":{"number":4200000000},"place":{"country":"NO"}`} {
+		if strings.Count(out, want) != 20 {
+			t.Errorf("want %s in each of:\n%s", want, out)
+		}
+	}
+	if n := questions.Load(); n >= 20 {
+		t.Errorf("%d questions about 4 addresses", n)
 	}
 }

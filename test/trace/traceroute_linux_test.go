@@ -117,11 +117,20 @@ func TestProbeTooBigForTheLocalLink(t *testing.T) {
 func TestSendWaitSpacesProbes(t *testing.T) {
 	t.Parallel()
 	l := line(t, false)
-	for _, flags := range []string{"-z 0.03", "-z 30", "-z 30 --multipath"} {
+	for _, flags := range []string{"-z 0.03", "-z 30", "-z 30 --multipath", "--rate 33", "--rate 1000 -z 30"} {
 		start := time.Now()
 		r := l.Trace("a", strings.Fields(flags+" "+target4)...)
 		if least := time.Duration(r.ProbesSent-1) * 30 * time.Millisecond; time.Since(start) < least || !r.Reached {
 			t.Errorf("%s: %d probes in %v, reached %t", flags, r.ProbesSent, time.Since(start), r.Reached)
 		}
+	}
+}
+
+func TestRateHoldsFromHostToHost(t *testing.T) {
+	t.Parallel()
+	l, start := line(t, true), time.Now()
+	out := l.Run("a", labtest.Program, strings.Fields("-n -q1 -m1 --rate 5"+strings.Repeat(" 10.1.0.2", 4))...)
+	if took := time.Since(start); took < 600*time.Millisecond || out.Status != 0 {
+		t.Errorf("4 probes in %v: %+v", took, out)
 	}
 }

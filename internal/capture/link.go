@@ -3,13 +3,13 @@ package capture
 import "encoding/binary"
 
 // LinkType is a LINKTYPE value of tcpdump.org's registry.
-type LinkType uint16
+type LinkType uint32
 
-// The link types that hex dumps can have. BareICMP is from the private range.
+// The link types that hex dumps can have. No file can name BareICMP.
 const (
 	Ethernet LinkType = 1
 	RawIP    LinkType = 101
-	BareICMP LinkType = 0xFFFF
+	BareICMP LinkType = 1 << 16
 )
 
 const (

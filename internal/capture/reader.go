@@ -91,7 +91,7 @@ func NewReader(in io.Reader) (*Reader, error) {
 			if err != nil {
 				return nil, err
 			}
-			r.next, r.interfaces = r.nextRecord, []device{{link: LinkType(r.order.Uint32(header[20:])), perSecond: perSecond}}
+			r.next, r.interfaces = r.nextRecord, []device{{link: LinkType(uint16(r.order.Uint32(header[20:]))), perSecond: perSecond}}
 			return r, nil
 		}
 	}

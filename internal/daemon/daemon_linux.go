@@ -107,7 +107,7 @@ func (d *daemon) open() (err error) {
 	d.metrics.counters = d.counters
 	d.NAT = &intercept.NAT{}
 	d.watchForNAT()
-	d.firewall.DropsExpired = d.table.Queues && intercept.Survey().DropsOutput // until a trial gets through
+	d.firewall.DropsExpired = d.table.Queues && intercept.Survey().FiltersOutput() // until a trial gets through
 	if err := d.metrics.moveTo(d.Policy.MetricsListen); err != nil {
 		return err
 	}

@@ -16,8 +16,10 @@ import (
 // sender sends one kind of reply from raw ICMP sockets, so that the kernel
 // routes them and writes their IP headers as it does for its own errors.
 type sender struct {
-	kind   responder.Kind
-	v4, v6 outbox
+	kind     responder.Kind
+	v4, v6   outbox
+	priority int
+	tos      uint8
 	// done hears how each reply fared.
 	done func(kind responder.Kind, extended bool, err error) (again bool)
 }
@@ -37,6 +39,8 @@ type letter struct {
 	to       [unix.SizeofSockaddrInet6]byte
 	control  [8]uint64 // aligned room for two control messages
 }
+
+const internetworkControl = 0xC0
 
 func openSender(kind responder.Kind, priority int, done func(responder.Kind, bool, error) bool) (*sender, error) {
 	v4, err := rawSocket(unix.AF_INET, unix.IPPROTO_ICMP)
@@ -60,7 +64,6 @@ func openSender(kind responder.Kind, priority int, done func(responder.Kind, boo
 		set(v6, unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255)
 		set(v6, unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1)
 	} else {
-		const internetworkControl = 0xC0
 		set(v4, unix.IPPROTO_IP, unix.IP_TOS, internetworkControl)
 		set(v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
 	}
@@ -72,7 +75,7 @@ func openSender(kind responder.Kind, priority int, done func(responder.Kind, boo
 		set(v4, unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
 		set(v6, unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
 	}
-	return &sender{kind: kind, v4: outbox{fd: v4}, v6: outbox{fd: v6}, done: done}, err
+	return &sender{kind: kind, priority: priority, tos: internetworkControl, v4: outbox{fd: v4}, v6: outbox{fd: v6}, done: done}, err
 }
 
 // rawSocket opens a socket that receives nothing.
@@ -90,6 +93,9 @@ func (s *sender) add(r *responder.Reply) {
 	box := &s.v6
 	if r.Destination.Is4() {
 		box = &s.v4
+	}
+	if s.kind == responder.Error && r.Destination.Is4() && r.TOS != s.tos {
+		s.setTOS(r.TOS)
 	}
 	if box.waiting == len(box.letters) {
 		s.flush()
@@ -120,6 +126,16 @@ func (s *sender) add(r *responder.Reply) {
 	if r.Mark != 0 {
 		l.addControl(h, unix.SOL_SOCKET, unix.SO_MARK, native.AppendUint32(info[:0], r.Mark))
 	}
+}
+
+// setTOS sets the priority again, because the type of service resets it. So
+// would a control message, beyond repair.
+func (s *sender) setTOS(tos uint8) {
+	s.flush()
+	s.tos = tos
+	// Both have been set on this socket before.
+	_ = unix.SetsockoptInt(s.v4.fd, unix.IPPROTO_IP, unix.IP_TOS, int(tos))
+	_ = unix.SetsockoptInt(s.v4.fd, unix.SOL_SOCKET, unix.SO_PRIORITY, s.priority)
 }
 
 func (l *letter) addControl(h *mmsg.Header, level, kind int32, data []byte) {

@@ -113,8 +113,8 @@ func Conflicts(p *policy.Policy, s *netstate.State, features intercept.Features)
 			"the kernel's PROBE responder is on, and would answer anyone if this process were killed", "set net.ipv4.icmp_echo_enable_probe=0")
 	}
 	if p.Audience(policy.OutgoingSub) != nil {
-		c.expect("bonds", !anyLink(s, func(l *netstate.Link) bool { return l.Spread == netstate.ByChance }), "every bond keeps a flow on one member", Warning,
-			"a bond picks members in a way that cannot be foreseen, so its outgoing member is left out", "use mode 802.3ad, balance-xor or active-backup, and a hash policy other than encap3+4")
+		c.expect("bonds", !anyLink(s, func(l *netstate.Link) bool { return l.Spread == netstate.ByChance && l.Members != nil }), "every bond keeps a flow on one member", Warning,
+			"a bond, or a macvlan on a bundle, picks members in a way that cannot be foreseen, so its outgoing member is left out", "on a bond, use mode 802.3ad, balance-xor or active-backup, and a hash policy other than encap3+4")
 	}
 	for _, r := range p.Rules {
 		covers := func(l *netstate.Link) bool { return r.Covers(policy.Arrival{Interface: l.Name, VRF: s.NameOf(l.VRF)}) }

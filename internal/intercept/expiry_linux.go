@@ -75,9 +75,10 @@ func (e *expiry) addFamily(f family, audience *nftables.Set) *nftables.Chain {
 	if e.routed != nil {
 		e.letRoute(take, f, audience)
 	}
-	// These look-ups do not follow a packet into its VRF.
-	unicast := is(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...)
-	e.rule(take, notIn(meta(expr.MetaKeyIIF), e.insideVRF), unicast, e.handOver(beforeRouting))
+	// Under an "ip rule" these look-ups prove nothing: the packet may be for this router.
+	if !e.policyRouted {
+		e.rule(take, is(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...), e.handOver(beforeRouting))
+	}
 	return entry
 }
 
@@ -90,16 +91,10 @@ func (e *expiry) untranslated(c, next *nftables.Chain, f family) {
 	rules, note := e.chain("before_nat"+f.name), e.chain("wanted"+f.name)
 	e.rule(e.early, f.expiring(), goTo(rules))
 	e.applyPolicy(rules, note, f)
-	e.rule(note, flow, part{lookup(flows)}, flow, update(flows), accept)
 	e.rule(note, e.wanted.within(f, f.from()), flow, update(flows)) // so that no one source fills the set
-	e.rule(c, flow, part{lookup(flows)}, goTo(next))
-}
-
-// inVRFs adds a rule for what arrives in a VRF, if there is any.
-func (e *expiry) inVRFs(c *nftables.Chain, parts ...part) {
-	if e.inVRF != nil {
-		e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), slices.Concat(parts...))
-	}
+	// An entry serves once, or it would pass a later packet that NAT makes alike.
+	const remove = 2 // NFT_DYNSET_OP_DELETE
+	e.rule(c, flow, part{lookup(flows)}, flow, part{&expr.Dynset{SrcRegKey: 1, SetName: flows.Name, SetID: flows.ID, Operation: remove}}, goTo(next))
 }
 
 // leaveAlone returns all that the kernel would not answer with Time Exceeded,
@@ -116,7 +111,9 @@ func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
 		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac[:]...), back)
 	}
 	kindInVRF := &expr.Fib{Register: 1, FlagDADDR: true, FlagIIF: true, ResultADDRTYPE: true}
-	e.inVRFs(c, is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
+	if e.inVRF != nil {
+		e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
+	}
 	e.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), back)
 	icmp := is(meta(expr.MetaKeyL4PROTO), f.icmp)
 	if f.is4() {
@@ -172,8 +169,10 @@ func (e *expiry) letRoute(c *nftables.Chain, f family, audience *nftables.Set) {
 	small := compare(header(f.size, 2), expr.CmpOpLte, binary.BigEndian.AppendUint16(nil, uint16(size))...)
 	raise := e.chain("raise" + f.name)
 	e.rule(c, small, markIs(ours, 0), e.markIsOurs, goTo(raise))
-	// Past this hook, a VRF's device stands in for the interface.
-	e.inVRFs(raise, e.copyOver(arrivedNote))
+	// A rule may yet refuse the packet, and a VRF's device will stand in for its interface.
+	if e.policyRouted {
+		e.rule(raise, e.copyOver(arrivedNote))
+	}
 	e.rule(raise, f.setTTL(2), setMark(ours, ours), setPriority(raisedPriority), accept)
 
 	if e.ruleMarks == 0 { // no look-up will need the mark

@@ -18,6 +18,7 @@ type facts struct {
 	covered                  [][]uint32 // the links that each policy rule names
 	leastMTU, ruleMarks      uint32
 	hasTunnels, kernelRelays bool
+	policyRouted             bool
 	firewall                 Firewall
 }
 
@@ -28,7 +29,7 @@ type bridge struct {
 
 func factsOf(p *policy.Policy, s *netstate.State) facts {
 	f := facts{
-		vrfs: s.VRFs, hasTunnels: s.Tunnels != nil, leastMTU: math.MaxUint32, ruleMarks: s.RuleMarks,
+		vrfs: s.VRFs, policyRouted: s.PolicyRouted, hasTunnels: s.Tunnels != nil, leastMTU: math.MaxUint32, ruleMarks: s.RuleMarks,
 		covered: make([][]uint32, len(p.Rules)),
 	}
 	for _, index := range slices.Sorted(maps.Keys(s.Links)) {
@@ -60,7 +61,7 @@ func (f *facts) addLink(l *netstate.Link) {
 	}
 	// The kernel has fallback devices, with no remote, for each module that is loaded.
 	f.kernelRelays = f.kernelRelays || l.Tunnel != nil && l.Tunnel.Port == 0 && l.Tunnel.Remote.IsValid()
-	if l.Bridge {
+	if l.Bridged {
 		b := bridge{index: l.Index}
 		copy(b.mac[:], l.MAC)
 		f.bridges = append(f.bridges, b)

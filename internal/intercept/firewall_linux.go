@@ -23,6 +23,7 @@ const (
 	// raisedPriority is put on an expired packet that is let through routing.
 	// IPv4 forwarding resets it, so the mark is needed too.
 	raisedPriority
+	rehearsalPriority
 )
 
 // The kinds of the daemon's own packets.

@@ -20,7 +20,7 @@ const (
 	configCommand, configMode, configThreshold = 1, 2, 5
 	commandBind, copyPacket                    = 1, 2
 
-	attrMark, attrIn, attrOut, attrPayload, attrPrefix = 2, 4, 5, 9, 10
+	attrMark, attrIn, attrOut, attrPort, attrPayload, attrPrefix = 2, 4, 5, 6, 9, 10
 )
 
 // Log prefixes, which tell the reader how a packet was taken.
@@ -179,6 +179,8 @@ func (p *Packet) parseLogged(b []byte) {
 			p.Mark = binary.BigEndian.Uint32(v)
 		case kind == attrIn:
 			p.Arrival = binary.BigEndian.Uint32(v)
+		case kind == attrPort:
+			p.InBridge = true
 		case kind == attrOut:
 			p.Departure = binary.BigEndian.Uint32(v)
 		}

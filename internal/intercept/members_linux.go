@@ -17,7 +17,8 @@ import (
 	"github.com/whichhop/whichhop/internal/policy"
 )
 
-// rehearsalMark is the whole mark of a packet that [Bundles.Member] sends.
+// rehearsalMark is the whole mark of a packet that [Bundles.Member] sends. It
+// has a priority too, in case other software changes one of the two.
 const rehearsalMark = 0x77686F70
 
 type memberFacts struct {
@@ -83,7 +84,8 @@ func (r *ruleset) addMembers(devices []string) {
 		hookAll("in", nftables.ChainHookIngress, rules...)
 	}
 	if r.policy.Audience(policy.OutgoingSub) != nil {
-		hookAll("out", nftables.ChainHookEgress, slices.Concat(is(meta(expr.MetaKeyMARK), u32(rehearsalMark)...), logTo(r.policy.LogGroup+1, routed), drop))
+		report := append(logTo(r.policy.LogGroup+1, routed), drop...)
+		hookAll("out", nftables.ChainHookEgress, slices.Concat(is(meta(expr.MetaKeyMARK), u32(rehearsalMark)...), report), slices.Concat(priorityIs(rehearsalPriority), report))
 	}
 }
 
@@ -108,7 +110,8 @@ func (b *Bundles) Open(p *policy.Policy) (err error) {
 	if b.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0); err != nil {
 		return fmt.Errorf("opening a packet socket: %w", err)
 	}
-	if err = unix.SetsockoptInt(b.socket, unix.SOL_SOCKET, unix.SO_MARK, rehearsalMark); err == nil {
+	if err = errors.Join(unix.SetsockoptInt(b.socket, unix.SOL_SOCKET, unix.SO_MARK, rehearsalMark),
+		unix.SetsockoptInt(b.socket, unix.SOL_SOCKET, unix.SO_PRIORITY, rehearsalPriority)); err == nil {
 		b.log, err = OpenLog(p.LogGroup + 1)
 	}
 	if err != nil {
@@ -128,7 +131,7 @@ func (b *Bundles) Member(link uint32, mac, packet []byte) (member uint32) {
 		f = families[1]
 	}
 	b.packet = append(b.packet[:0], packet[:min(len(packet), hashed)]...)
-	b.packet[f.ttl] = 0
+	b.packet[f.ttl], b.packet[f.size] = 0, 0xFF // no host would take it, were it to get out
 	to := unix.SockaddrLinklayer{Protocol: binary.NativeEndian.Uint16([]byte{byte(f.etherType >> 8), byte(f.etherType)}), Ifindex: int(link)}
 	to.Halen = uint8(copy(to.Addr[:], mac))
 	_ = unix.Sendto(b.socket, b.packet, 0, &to) // the hook's drop may show as an error

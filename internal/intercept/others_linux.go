@@ -12,7 +12,8 @@ import (
 // Others is what other software has set up in netfilter.
 type Others struct {
 	// DropsOutput is set where a chain drops the outgoing packets that it does not name.
-	DropsOutput bool
+	DropsOutput  bool
+	outputChains []*nftables.Chain
 	// DestinationNAT and SourceNAT are set where a chain may translate before
 	// routing, and after it.
 	DestinationNAT, SourceNAT bool
@@ -42,9 +43,20 @@ func Survey() Others {
 		last := *c.Hooknum == *nftables.ChainHookPostrouting
 		o.DestinationNAT = o.DestinationNAT || c.Type == nftables.ChainTypeNAT // a reply to SNAT is translated before routing too
 		o.SourceNAT = o.SourceNAT || last && c.Type == nftables.ChainTypeNAT
-		o.DropsOutput = o.DropsOutput || (last || *c.Hooknum == *nftables.ChainHookOutput) && c.Policy != nil && *c.Policy == nftables.ChainPolicyDrop
+		if (last || *c.Hooknum == *nftables.ChainHookOutput) && c.Type != nftables.ChainTypeNAT && c.Table.Name != tableName {
+			o.outputChains = append(o.outputChains, c)
+			o.DropsOutput = o.DropsOutput || c.Policy != nil && *c.Policy == nftables.ChainPolicyDrop
+		}
 	}
 	return o
+}
+
+// FiltersOutput reports whether any rule or policy looks at outgoing packets.
+func (o Others) FiltersOutput() bool {
+	return o.DropsOutput || slices.ContainsFunc(o.outputChains, func(c *nftables.Chain) bool {
+		rules, err := new(nftables.Conn).GetRules(c.Table, c)
+		return err != nil || len(rules) > 0
+	})
 }
 
 // NAT says what NAT may do, from a survey that is at most a second old.

@@ -34,7 +34,7 @@ func Read() (*State, error) {
 		link := &Link{
 			Index: uint32(a.Index), MTU: uint32(a.MTU), Name: a.Name, MAC: a.HardwareAddr,
 			AltNames: a.AltNames, Running: a.RawFlags&unix.IFF_RUNNING != 0,
-			Bridge: l.Type() == "bridge", Tunnel: tunnelOf(l),
+			PointToPoint: a.RawFlags&unix.IFF_POINTOPOINT != 0, Tunnel: tunnelOf(l),
 			Forwards4: Sysctl("ipv4/conf/"+a.Name+"/forwarding") != "0", Forwards6: forwards6,
 		}
 		s.Links[link.Index] = link

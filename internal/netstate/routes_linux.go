@@ -3,7 +3,6 @@ package netstate
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net/netip"
 
@@ -23,7 +22,10 @@ type Routes struct {
 	// The last look-up for a forwarded packet, and for one of the router's own.
 	forwarded, own memo
 	// Changes of these settings are not announced, so they are read for each batch.
-	hashPolicy, inboundSource setting
+	hashPolicy, inboundSource, reflect4, reflect6 setting
+	// xfrm is the socket for IPsec, and hasIPsec its answer if askedXFRM is set.
+	xfrm                int
+	askedXFRM, hasIPsec bool
 }
 
 type memo struct {
@@ -38,7 +40,7 @@ type setting struct {
 }
 
 func openSetting(name string) setting {
-	fd, _ := unix.Open("/proc/sys/net/ipv4/"+name, unix.O_RDONLY|unix.O_CLOEXEC, 0) // -1 reads as unknown
+	fd, _ := unix.Open("/proc/sys/net/"+name, unix.O_RDONLY|unix.O_CLOEXEC, 0) // -1 reads as unknown
 	return setting{fd: fd}
 }
 
@@ -56,15 +58,40 @@ func OpenRoutes() (*Routes, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening a socket for route look-ups: %w", err)
 	}
+	xfrm, _ := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_XFRM) // -1 without IPsec
 	return &Routes{
+		xfrm: xfrm, reflect4: openSetting("ipv4/fwmark_reflect"), reflect6: openSetting("ipv6/fwmark_reflect"),
 		fd: fd, reply: make([]byte, 64<<10),
-		hashPolicy: openSetting("fib_multipath_hash_policy"), inboundSource: openSetting("icmp_errors_use_inbound_ifaddr"),
+		hashPolicy: openSetting("ipv4/fib_multipath_hash_policy"), inboundSource: openSetting("ipv4/icmp_errors_use_inbound_ifaddr"),
 	}, nil
 }
 
 // Close releases the descriptors.
 func (r *Routes) Close() error {
-	return errors.Join(unix.Close(r.fd), unix.Close(r.hashPolicy.fd), unix.Close(r.inboundSource.fd))
+	for _, fd := range []int{r.xfrm, r.hashPolicy.fd, r.inboundSource.fd, r.reflect4.fd, r.reflect6.fd} {
+		_ = unix.Close(fd) // some kernels lack it
+	}
+	return unix.Close(r.fd)
+}
+
+// ReflectsMark reports whether the kernel's error to an address has the mark of the packet that caused it.
+func (r *Routes) ReflectsMark(to netip.Addr) bool {
+	if to.Is4() {
+		return r.reflect4.digit() == '1'
+	}
+	return r.reflect6.digit() == '1'
+}
+
+// HasIPsec reports whether some IPsec policy may send a packet off its route.
+func (r *Routes) HasIPsec() bool {
+	const getPolicyCounts, countsAttribute = 0x25, 1 // XFRM_MSG_GETSPDINFO, XFRMA_SPD_INFO
+	if !r.askedXFRM && r.xfrm >= 0 {
+		r.request = nlattr.End(append(nlattr.Begin(r.request, getPolicyCounts, unix.NLM_F_REQUEST), 0, 0, 0, 0))
+		_, body, _ := r.ask(r.xfrm)
+		kind, counts, _ := nlattr.Next(body[min(4, len(body)):])
+		r.askedXFRM, r.hasIPsec = true, kind == countsAttribute && len(counts) >= 8 && native.Uint32(counts[4:]) != 0
+	}
+	return r.hasIPsec
 }
 
 // InboundSource reports whether the kernel sends ICMPv4 errors from the
@@ -90,7 +117,7 @@ func (r *Routes) Match(q *Query) (*Route, error) {
 // packets: an answer is then newer than every packet that it serves.
 func (r *Routes) Forget() {
 	r.forwarded.request, r.own.request = r.forwarded.request[:0], r.own.request[:0]
-	r.hashPolicy.value[0], r.inboundSource.value[0] = 0, 0
+	r.hashPolicy.value[0], r.inboundSource.value[0], r.reflect4.value[0], r.reflect6.value[0], r.askedXFRM = 0, 0, 0, 0, false
 }
 
 // Choose returns the path that a packet takes on an equal-cost route. It
@@ -109,7 +136,7 @@ func (r *Routes) Choose(q *Query) (Path, bool) {
 
 func (q *Query) hasPorts() bool {
 	p := &q.Packet
-	return (p.Protocol == unix.IPPROTO_UDP || p.Protocol == unix.IPPROTO_TCP) && len(p.Payload) >= 4
+	return (p.Protocol == unix.IPPROTO_UDP || p.Protocol == unix.IPPROTO_TCP) && len(p.Payload) >= 4 && !q.Fragment
 }
 
 func appendAddress(b []byte, kind uint16, a netip.Addr) []byte {
@@ -126,8 +153,11 @@ func (q *Query) marshal(b []byte, flags uint32) []byte {
 	b = nlattr.Begin(b, unix.RTM_GETROUTE, unix.NLM_F_REQUEST)
 	b = append(b, family, byte(p.Destination.BitLen()), byte(p.Source.BitLen()), p.TrafficClass&^3, 0, 0, 0, 0)
 	b = appendAddress(native.AppendUint32(b, flags), unix.RTA_DST, p.Destination)
+	if q.Arrival != 0 || p.Source.Is6() { // an IPv6 route may name a source
+		b = appendAddress(b, unix.RTA_SRC, p.Source)
+	}
 	if q.Arrival != 0 {
-		b = nlattr.AppendUint32(appendAddress(b, unix.RTA_SRC, p.Source), unix.RTA_IIF, q.Arrival)
+		b = nlattr.AppendUint32(b, unix.RTA_IIF, q.Arrival)
 	} else if q.VRF != 0 {
 		b = nlattr.AppendUint32(b, unix.RTA_OIF, q.VRF)
 	}
@@ -142,11 +172,11 @@ func (q *Query) marshal(b []byte, flags uint32) []byte {
 
 // ask sends the request. It needs no sequence numbers: the kernel has answered
 // when the write returns.
-func (r *Routes) ask() (kind uint16, body []byte, err error) {
-	if _, err := unix.Write(r.fd, r.request); err != nil {
+func (r *Routes) ask(fd int) (kind uint16, body []byte, err error) {
+	if _, err := unix.Write(fd, r.request); err != nil {
 		return 0, nil, err
 	}
-	n, err := unix.Read(r.fd, r.reply)
+	n, err := unix.Read(fd, r.reply)
 	if err != nil {
 		return 0, nil, err
 	}
@@ -155,7 +185,7 @@ func (r *Routes) ask() (kind uint16, body []byte, err error) {
 }
 
 func (r *Routes) get(route *Route) error {
-	kind, body, err := r.ask()
+	kind, body, err := r.ask(r.fd)
 	if err != nil {
 		return err
 	}

@@ -25,6 +25,7 @@ func (s *State) stack(links []netlink.Link) {
 		link, master := s.Links[uint32(a.Index)], uint32(a.MasterIndex)
 		if (l.Type() == "vlan" || l.Type() == "macvlan") && a.NetNsID < 0 && s.Links[uint32(a.ParentIndex)] != nil {
 			k.lower[link.Index] = []uint32{uint32(a.ParentIndex)}
+			s.Links[uint32(a.ParentIndex)].Carries = true
 		}
 		switch {
 		case k.bundles(master):
@@ -50,6 +51,7 @@ func (k *stacking) bundles(index uint32) bool {
 // descend returns the members beneath a link that is at or beneath top.
 func (k *stacking) descend(top *Link, index uint32) (members []uint32) {
 	top.Spread = max(top.Spread, spreadOf(k.details[index]))
+	top.Bridged = top.Bridged || k.details[index].Type() == "bridge"
 	if t := k.Links[index].Tunnel; t != nil && !slices.Contains(t.Overlays, top.VRF) {
 		t.Overlays = append(t.Overlays, top.VRF)
 	}
@@ -69,6 +71,8 @@ func spreadOf(l netlink.Link) Spread {
 	}
 	bond, ok := l.(*netlink.Bond)
 	switch {
+	case l.Type() == "macvlan":
+		return ByChance // a frame for a sibling crosses no member
 	case !ok || bond.Mode == netlink.BOND_MODE_ACTIVE_BACKUP:
 		return ByMAC
 	case bond.Mode != netlink.BOND_MODE_BALANCE_XOR && bond.Mode != netlink.BOND_MODE_802_3AD:

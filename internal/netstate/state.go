@@ -46,11 +46,13 @@ const Loopback = 1
 
 // Link is a network interface.
 type Link struct {
-	Index, MTU      uint32
-	Name            string
-	AltNames        []string
-	MAC             []byte
-	Running, Bridge bool
+	Index, MTU            uint32
+	Name                  string
+	AltNames              []string
+	MAC                   []byte
+	Running, PointToPoint bool
+	// Bridged is set for a bridge and for a link on one, and Carries where another lies on this.
+	Bridged, Carries bool
 	// VRF is the index of the VRF device, which is in its own VRF, or else zero.
 	VRF                  uint32
 	Forwards4, Forwards6 bool
@@ -136,6 +138,8 @@ type Neighbor struct {
 type Query struct {
 	Packet             icmpext.Packet
 	Arrival, VRF, Mark uint32
+	// Fragment is set for a first fragment, whose ports routing does not see.
+	Fragment bool
 }
 
 // What a look-up can say in place of a route.

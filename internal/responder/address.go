@@ -55,12 +55,13 @@ func (r *Responder) nodeAddress() (found netip.Addr) {
 // source returns the address that the kernel would send its own error from,
 // where that is not what a raw socket gets by default. For IPv6 it is an
 // address of the arrival interface, unless the route back prefers another.
-func (r *Responder) source(arrival *netstate.Link, sender netip.Addr) netip.Addr {
+func (r *Responder) source(arrival *netstate.Link, reply *Reply) netip.Addr {
+	sender := reply.Destination
 	if arrival == nil || sender.Is4() && !r.Routes.InboundSource() {
 		return netip.Addr{}
 	}
 	if sender.Is6() {
-		r.query = netstate.Query{Packet: icmpext.Packet{Destination: sender}, VRF: arrival.VRF}
+		r.query = netstate.Query{Packet: icmpext.Packet{Destination: sender}, VRF: arrival.VRF, Mark: reply.Mark}
 		if back, err := r.Routes.Match(&r.query); err != nil || back.Source.IsValid() {
 			return netip.Addr{}
 		}

@@ -15,11 +15,12 @@ func (r *Responder) replace(t *Taken) (Reply, error) {
 	if !ok || len(outer.Payload) < 8 {
 		return Reply{}, errUnreadable
 	}
-	reply := Reply{Message: outer.Payload, Source: outer.Source, Destination: outer.Destination, Link: r.vrfOf(t.Departure), Mark: t.Mark}
+	reply := Reply{Message: outer.Payload, Source: outer.Source, Destination: outer.Destination, Link: r.vrfOf(t.Departure), Mark: t.Mark, TOS: outer.TrafficClass}
 	if reply.Extended = r.extend(&outer, reply.Link); reply.Extended {
 		reply.Message = r.buffer
 	}
-	if outer.Source.Is6() && outer.Source.IsLinkLocalUnicast() {
+	// The kernel routed its IPv4 error before it had a source for a rule to match.
+	if outer.Source.Is4() && r.State.PolicyRouted || outer.Source.Is6() && outer.Source.IsLinkLocalUnicast() {
 		reply.Link = t.Departure
 	}
 	return reply, nil
@@ -51,7 +52,7 @@ func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
 		return false
 	}
 
-	r.query = netstate.Query{Packet: p, Arrival: seen.arrival, VRF: vrf, Mark: seen.mark}
+	r.query = netstate.Query{Packet: p, Arrival: seen.arrival, VRF: vrf, Mark: seen.mark, Fragment: isFragment(m.Quote)}
 	var route *netstate.Route
 	if arrival != nil || r.routedByDestination() {
 		route, _ = r.Routes.Match(&r.query) // with no route there is no way out
@@ -65,6 +66,14 @@ func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
 		r.listPaths(&rule, route)
 	}
 	return !m.Extensions.IsZero() && r.encode() == nil
+}
+
+func isFragment(header []byte) bool {
+	const moreFragments, fragmentHeader = 0x20, 44
+	if header[0]>>4 == 6 {
+		return header[6] == fragmentHeader
+	}
+	return header[6]&moreFragments != 0
 }
 
 // routedByDestination reports whether a quote alone tells a packet's route.

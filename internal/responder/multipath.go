@@ -32,7 +32,7 @@ func (r *Responder) listPaths(rule *policy.Rule, route *netstate.Route) {
 	slices.SortFunc(route.Paths, func(a, b netstate.Path) int { return cmp.Compare(a.Link, b.Link) })
 	paths, p := r.paths[:0], &r.query.Packet
 	for _, path := range route.Paths {
-		path.Gateway = cmp.Or(path.Gateway, p.Destination)
+		path.Gateway = r.neighborOn(&path)
 		if path.Encapsulated {
 			return // the real paths are those of the outer packet
 		}

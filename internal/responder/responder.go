@@ -17,6 +17,8 @@ type Routes interface {
 	Match(*netstate.Query) (*netstate.Route, error)
 	Choose(*netstate.Query) (netstate.Path, bool)
 	InboundSource() bool
+	ReflectsMark(to netip.Addr) bool
+	HasIPsec() bool
 	HasRemote(link uint32, remote netip.Addr) bool
 	Neighbor(link uint32, address netip.Addr) netstate.Neighbor
 	Neighbors() ([]netstate.Neighbor, error)
@@ -84,7 +86,7 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	}
 	r.begin(icmpext.FamilyOf(p.Source), quote)
 
-	vrf, arrival := r.vrfOf(t.Arrival), r.State.Links[t.Arrival]
+	vrf, arrival := r.vrfOf(t.Arrival), r.State.Links[r.arrivalOf(t)]
 	var seen sighting
 	if arrival != nil && (arrival.IsVRF() || arrival.Members != nil) {
 		seen = r.sightings.take(quote, &p)
@@ -115,10 +117,20 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	if err := r.encode(); err != nil {
 		return Reply{}, err
 	}
-	return Reply{
-		Message: r.buffer, Source: r.source(arrival, p.Source), Destination: p.Source, Link: vrf,
-		Extended: r.quoteLength() != 0,
-	}, nil
+	reply := Reply{Message: r.buffer, Destination: p.Source, Link: vrf, Extended: r.quoteLength() != 0}
+	if t.Mark != 0 && r.Routes.ReflectsMark(p.Source) {
+		reply.Mark = t.Mark
+	}
+	reply.Source = r.source(arrival, &reply)
+	return reply, nil
+}
+
+// arrivalOf returns zero where the kernel may have named the wrong interface.
+func (r *Responder) arrivalOf(t *Taken) uint32 {
+	if l := r.State.Links[t.Arrival]; t.InBridge && t.Departure == 0 && l != nil && l.Carries {
+		return 0
+	}
+	return t.Arrival
 }
 
 func (r *Responder) vrfOf(link uint32) uint32 {

@@ -16,6 +16,8 @@ type oneRoute struct{ route netstate.Route }
 func (o *oneRoute) Match(*netstate.Query) (*netstate.Route, error) { return &o.route, nil }
 func (*oneRoute) Choose(*netstate.Query) (netstate.Path, bool)     { return netstate.Path{}, false }
 func (*oneRoute) InboundSource() bool                              { return false }
+func (*oneRoute) ReflectsMark(netip.Addr) bool                     { return false }
+func (*oneRoute) HasIPsec() bool                                   { return false }
 func (*oneRoute) HasRemote(uint32, netip.Addr) bool                { return false }
 func (*oneRoute) Neighbor(uint32, netip.Addr) netstate.Neighbor    { return netstate.Neighbor{} }
 func (*oneRoute) Neighbors() ([]netstate.Neighbor, error)          { return nil, nil }

@@ -82,11 +82,13 @@ func (r *Responder) Note(t *Taken) {
 		fresh.member = t.Arrival
 		*s = fresh
 	case Arrived:
-		if fresh.arrival, fresh.mark = t.Arrival, t.Mark; s.arrival == 0 {
+		if fresh.arrival, fresh.mark = r.arrivalOf(t), t.Mark; s.arrival == 0 {
 			fresh.member = s.member
 		}
 		*s = fresh
 	default:
-		s.departure = t.Departure
+		if s.departure = t.Departure; s.arrival == 0 && s.ttl != 0 {
+			s.arrival = t.Arrival
+		}
 	}
 }

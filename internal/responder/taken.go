@@ -36,6 +36,9 @@ type Taken struct {
 	// HopHash is the kernel's hash of the next hop, where HasHopHash is set.
 	HopHash    uint32
 	HasHopHash bool
+	// InBridge is set where br_netfilter has run the prerouting hook, with a
+	// bridge in place of any link that lies on it.
+	InBridge bool
 }
 
 // Reply is an ICMP message to send. Without a source, the kernel picks one.
@@ -46,6 +49,8 @@ type Reply struct {
 	Link uint32
 	// Mark is the packet mark to route by.
 	Mark uint32
+	// TOS is the IPv4 type of service of an [Error].
+	TOS uint8
 	// Extended is set where a rule let the message have objects, and for PROBE.
 	Extended bool
 	// Final is set where the kernel has no use for the underlay's error, and

@@ -17,7 +17,7 @@ type way struct {
 
 func (r *Responder) wayOut(e *Taken, route *netstate.Route) way {
 	out := way{link: e.Departure}
-	if route == nil {
+	if route == nil || !e.HasHopHash && r.lookUpMayMislead() {
 		return out
 	}
 	destination := r.query.Packet.Destination
@@ -36,11 +36,26 @@ func (r *Responder) wayOut(e *Taken, route *netstate.Route) way {
 	if !certain || path.Encapsulated {
 		return out
 	}
-	out.link, out.neighbor = path.Link, cmp.Or(path.Gateway, destination)
-	if out.neighbor.Is4() == destination.Is4() {
+	out.link, out.neighbor = path.Link, r.neighborOn(&path)
+	if out.neighbor.BitLen() == destination.BitLen() {
 		out.nextHop = out.neighbor
 	}
 	return out
+}
+
+// lookUpMayMislead reports whether routing may see what a look-up cannot pass.
+func (r *Responder) lookUpMayMislead() bool {
+	p := &r.query.Packet
+	passed := p.Protocol == udp || p.Protocol == tcp || p.Protocol == icmpext.FamilyOf(p.Source).ICMP()
+	return r.State.PolicyRouted && !passed || r.Routes.HasIPsec()
+}
+
+// neighborOn returns a path's next hop. A point-to-point link needs none named.
+func (r *Responder) neighborOn(path *netstate.Path) netip.Addr {
+	if l := r.State.Links[path.Link]; l != nil && l.PointToPoint {
+		return path.Gateway
+	}
+	return cmp.Or(path.Gateway, r.query.Packet.Destination)
 }
 
 // memberOut returns the bridge port or bond member beneath the way out, or zero.

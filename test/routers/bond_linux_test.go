@@ -49,3 +49,17 @@ func TestBondThatCannotBeForeseen(t *testing.T) {
 		expect(t, answer(t, l, targets[0], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>top"+viaC)
 	})
 }
+
+func TestBridgedVLANIsUntouched(t *testing.T) {
+	l := onePath(t)
+	l.Sh("b", `for s in filter-vlan-tagged pass-vlan-input-dev; do echo 1 >/proc/sys/net/bridge/bridge-nf-$s; done
+		ip link add lan up type bridge; ip link set swp1 master lan; ip link set swp2 master lan
+		ip link add lan.7 link lan up type vlan id 7; ip addr add 10.7.0.2/24 dev lan.7`)
+	l.Sh("a", "ip link add v link eth0 up type vlan id 7; ip addr add 10.7.0.1/24 dev v")
+	l.Sh("c", "ip link add v link swp1 up type vlan id 7; ip addr add 10.7.0.3/24 dev v")
+	nft(l, "c", "table ip f { chain c { type filter hook input priority 0; ip ttl != 1 drop; }; }")
+	l.Serve("b", open)
+	for _, o := range []trace.Options{{}, large} {
+		expect(t, answer(t, l, "10.7.0.3", 1, o), icmpext.PortUnreachable, plain)
+	}
+}

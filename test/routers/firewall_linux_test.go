@@ -2,7 +2,6 @@ package routers_test
 
 import (
 	"net/netip"
-	"strings"
 	"testing"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -65,7 +64,7 @@ func TestFirewallThatComesLater(t *testing.T) {
 
 func TestErrorsThatTheFirewallForbidsStayForbidden(t *testing.T) {
 	l := onePath(t)
-	nft(l, "b", strings.Replace(strict(""), "hook output priority 0; policy drop;", "hook output priority 0; policy drop; ip protocol icmp drop;", 1))
+	nft(l, "b", rejecting+"\ntable ip o { chain c { type filter hook output priority 0; ct state related drop; }; }")
 	l.Serve("b", open)
 	seen := errorsAt(l, func() {
 		l.Trace("a", "-q1", "-m2", "-w0.1", targets[0])
@@ -88,6 +87,9 @@ func TestDestinationNAT(t *testing.T) {
 	awaitChain(l, "early")
 	for _, sent := range []string{"10.2.0.2:7", "[fd00:2::2]:7", "10.4.0.2:9", "[fd00:4::2]:9"} {
 		to := netip.MustParseAddrPort(sent)
+		for _, target := range targets { // what NAT will make of the probe
+			answer(t, l, target, 1, trace.Options{Port: 9})
+		}
 		seen := errorsAt(l, func() {
 			// The route of the address that was sent to is not the packet's.
 			expect(t, answer(t, l, to.Addr().String(), 1, trace.Options{Port: to.Port()}), icmpext.TimeExceeded, "b >")

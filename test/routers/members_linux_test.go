@@ -105,7 +105,23 @@ func TestUnknownMemberIsLeftOut(t *testing.T) {
 	leaked := l.Capture("c", "m1", func() {
 		expect(t, answer(t, l, targets[0], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>top"+viaC)
 	})
-	if slices.ContainsFunc(packets(leaked), func(p icmpext.Packet) bool { return p.Protocol == 17 }) {
+	expectNoUDP(t, leaked)
+}
+
+func TestRehearsalStaysInWhenItsMarkIsChanged(t *testing.T) {
+	l := bundled(t, bridged)
+	l.Sh("b", "ip link set m2 down")
+	answer(t, l, targets[1], 3, trace.Options{})
+	nft(l, "b", "table netdev m { chain c { type filter hook egress device top priority 0; meta mark set 7; }; }")
+	leaked := l.Capture("c", "m1", func() {
+		expect(t, answer(t, l, targets[1], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>top/m1"+viaC)
+	})
+	expectNoUDP(t, leaked)
+}
+
+func expectNoUDP(t *testing.T, frames [][]byte) {
+	t.Helper()
+	if slices.ContainsFunc(packets(frames), func(p icmpext.Packet) bool { return p.Protocol == 17 }) {
 		t.Error("a probe or its rehearsal left the router")
 	}
 }

@@ -140,6 +140,9 @@ func TestVRFAtTheHeadEnd(t *testing.T) {
 	} {
 		t.Run(kind, func(t *testing.T) {
 			l := provider(t)
+			// A reject, because the kernel sends only the first few "no route" errors.
+			l.Sh("u", "ip route add default dev swp1; ip -6 route add default dev swp1")
+			nft(l, "u", "table inet f { chain c { type filter hook forward priority 0; reject with icmpx no-route; }; }")
 			l.Serve("u", open)
 			l.Sh("pe", "ip sr tunsrc set fd01::1")
 			for i, name := range tenants {

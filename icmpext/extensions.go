@@ -17,7 +17,10 @@ type Router struct {
 }
 
 // IsZero reports whether the router said nothing.
-func (r Router) IsZero() bool {
+func (r Router) IsZero() bool { return r.isZero() }
+
+// isZero saves the copy.
+func (r *Router) isZero() bool {
 	return r.Node == Node{} && r.Incoming.IsZero() && r.IncomingSub.IsZero() && r.Outgoing.IsZero() &&
 		r.OutgoingSub.IsZero() && r.NextHop.IsZero() && len(r.MPLS) == 0
 }

@@ -18,7 +18,7 @@ func (p *parser) underlayObject(o object) *Problem {
 }
 
 func appendUnderlay(b []byte, r *Router, o Options) ([]byte, error) {
-	if r.IsZero() {
+	if r.isZero() {
 		return b, nil
 	}
 	// Section 3.1: the first object names the node.

@@ -46,8 +46,10 @@ func (t *transit) addExpiry() *expiry {
 		e.markIsOurs = append(key, absent(clash))
 		e.routed = t.chain("routed")
 		t.rule(t.forward, markIs(ours, ours), e.markIsOurs, jump(e.routed))
+		unwrap := t.chain("wrapped")
+		t.rule(e.routed, bitsAre(header, 0, 0xF0, 0x60), priorityIs(raisedPriority), jump(unwrap))
 		for _, inside := range wrapped { // by SRv6, since none that came so was marked
-			t.rule(e.routed, families[1].matches(), priorityIs(raisedPriority), is(meta(expr.MetaKeyL4PROTO), inside), setMark(ours, 0), t.handOver(routed))
+			t.rule(unwrap, is(meta(expr.MetaKeyL4PROTO), inside), setMark(ours, 0), t.handOver(routed))
 		}
 	}
 	return e
@@ -114,12 +116,12 @@ func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
 	if e.inVRF != nil {
 		e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
 	}
-	e.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), back)
+	e.rule(c, bitsAre(header, f.source+f.addressLen, f.special, f.special), back)
 	icmp := is(meta(expr.MetaKeyL4PROTO), f.icmp)
 	if f.is4() {
 		e.rule(c, icmp, isNot(transport(0, 1), 8), back)
-		e.rule(c, isNot(header(0, 1), 0x45), back) // options, such as Router Alert
-		e.rule(c, part{header(6, 2)}, isNot(masked([]byte{0x3F, 0xFF}, []byte{0, 0}), 0, 0), back)
+		e.rule(c, isNot(header(0, 1), 0x45), back)                                                      // options, such as Router Alert
+		e.rule(c, part{header(4, 4)}, isNot(masked([]byte{0, 0, 0x3F, 0xFF}, u32(0)), u32(0)...), back) // a fragment
 		e.rule(c, is(header(f.source, 2), 169, 254), back)
 		e.rule(c, is(header(f.source+f.addressLen, 2), 169, 254), back)
 		return
@@ -131,7 +133,7 @@ func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
 	for _, inside := range wrapped { // SRv6 might unwrap it, with our mark
 		e.rule(c, is(meta(expr.MetaKeyL4PROTO), inside), back)
 	}
-	e.rule(c, compare(header(f.source, 1), expr.CmpOpGte, f.special), back)
+	e.rule(c, bitsAre(header, f.source, f.special, f.special), back)
 }
 
 // applyPolicy decides in the kernel, so that a source which is shown nothing

@@ -22,7 +22,7 @@ type family struct {
 	timeExceeded, redirect, probe byte
 	// extensible holds the types of error that have room for objects.
 	extensible []byte
-	// special is the least first byte of a multicast or link-local address.
+	// special has the bits that start a multicast, reserved or IPv6 link-local address.
 	special                       byte
 	etherType                     uint16
 	source, addressLen, ttl, size uint32

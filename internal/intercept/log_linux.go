@@ -30,7 +30,7 @@ const (
 	kernelError   = "error"
 	beforeRouting = "expired"
 	routed        = "routed"
-	routedWithHop = "routed, next hop in mark"
+	routedWithHop = "hop in mark"
 	enteredNote   = "entered"
 	arrivedNote   = "arrived"
 	departedNote  = "departed"

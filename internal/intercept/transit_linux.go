@@ -110,7 +110,9 @@ func (t *transit) addNotes(f family, audience *nftables.Set, take *nftables.Chai
 		return c
 	}
 	arrived, departed := noting(t.late, "arrived"), noting(t.forward, "departed")
-	t.rule(arrived, in(meta(expr.MetaKeyIIF), t.vrfDevices), accept) // its second pass
+	if t.vrfs != nil {
+		t.rule(arrived, in(meta(expr.MetaKeyIIF), t.vrfDevices), accept) // its second pass
+	}
 	if take != nil {
 		t.rule(arrived, is(header(f.ttl, 1), 1), jump(take))
 	}
@@ -146,7 +148,7 @@ func (t *transit) addErrors(f family, audience *nftables.Set) {
 	if f.is4() {
 		t.rule(c, isNot(header(0, 1), 0x45), accept) // it echoes options
 	} else {
-		t.rule(c, compare(header(f.source+f.addressLen, 1), expr.CmpOpGte, f.special), accept)
+		t.rule(c, bitsAre(header, f.source+f.addressLen, f.special, f.special), accept)
 	}
 	t.leaveToKernel(c, f)
 	t.rule(c, t.errors.within(f, f.to()), t.takeError)
@@ -176,5 +178,5 @@ func (t *transit) leaveToKernel(c *nftables.Chain, f family) {
 }
 
 func (f family) lowTTL() part {
-	return slices.Concat(f.matches(), compare(header(f.ttl, 1), expr.CmpOpLte, notedTTL))
+	return slices.Concat(f.matches(), bitsAre(header, f.ttl, ^byte(notedTTL), 0))
 }

@@ -51,6 +51,7 @@ type Responder struct {
 	paths          []netstate.Path
 	overlays       []uint32
 	pages          pages
+	told           told
 	gateways       gateways
 	sightings      sightings
 }
@@ -111,7 +112,7 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 		r.gateways.learn(&departure, out, p.Destination)
 	}
 	if rule != nil {
-		r.reveal(rule, arrival, seen.member, out)
+		r.revealAgain(rule, arrival, seen.member, out)
 		r.listPaths(rule, route)
 	}
 	if err := r.encode(); err != nil {

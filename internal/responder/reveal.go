@@ -44,6 +44,34 @@ func (r *Responder) reveal(rule *policy.Rule, arrival *netstate.Link, member uin
 	}
 }
 
+// told is the objects of the last reply, and all that decided them. A change of
+// the policy or the state brings new pointers.
+type told struct {
+	occasion occasion
+	objects  icmpext.Router
+}
+
+type occasion struct {
+	rule    *policy.Rule
+	arrival *netstate.Link
+	source  netip.Addr
+	out     way
+}
+
+// revealAgain is reveal for a message with no objects yet, and is quicker when
+// the last went the same way, as it does for one that traces many targets.
+func (r *Responder) revealAgain(rule *policy.Rule, arrival *netstate.Link, member uint32, out way) {
+	now, objects := occasion{rule, arrival, r.query.Packet.Source, out}, &r.message.Extensions.Router
+	if now == r.told.occasion {
+		*objects = r.told.objects
+		return
+	}
+	r.reveal(rule, arrival, member, out)
+	if departure := r.State.Links[out.link]; arrival != nil && arrival.Members == nil && out.nextHop.IsValid() && departure != nil && departure.Members == nil {
+		r.told = told{now, *objects}
+	}
+}
+
 func describe(l *netstate.Link, peer netip.Addr) icmpext.Interface {
 	return icmpext.Interface{Index: l.Index, Address: nearest(l.Addresses, peer), Name: icmpext.NameOf(l.Name), MTU: l.MTU}
 }

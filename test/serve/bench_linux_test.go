@@ -59,7 +59,7 @@ func BenchmarkAnswering(b *testing.B) {
 			plain.Trace("a", target) // resolves the neighbours
 			served.Trace("a", target)
 			kernel, daemon := newGenerator(b, plain, target, 1), newGenerator(b, served, target, 1)
-			compare(b, 201, "pps", timed(func() { kernel.exchange(b, bursts) }), timed(func() {
+			compare(b, 101, "pps", timed(func() { kernel.exchange(b, bursts) }), timed(func() {
 				if n := daemon.exchange(b, bursts); n != bursts*burst {
 					b.Fatalf("only %d replies were the daemon's", n)
 				}

@@ -63,12 +63,12 @@ func (g *generator) send(t testing.TB) {
 	}
 }
 
-// exchange keeps up to four bursts unanswered until all have been answered, and
+// exchange keeps up to 16 bursts unanswered until all have been answered, and
 // returns how many replies were extended.
 func (g *generator) exchange(t testing.TB, bursts int) (extended int) {
 	const shortestExtended, patience = 8 + 128 + 8, 20_000
 	for sent, answered := 0, 0; answered < bursts*burst; {
-		if sent < bursts*burst && sent-answered < 4*burst {
+		if sent < bursts*burst && sent-answered < 16*burst {
 			g.send(t)
 			sent += burst
 		} else if n, err := unix.Poll([]unix.PollFd{{Fd: int32(g.in), Events: unix.POLLIN}}, patience); n == 0 && err == nil {

@@ -165,9 +165,12 @@ func (s *survey) linkMembers(n *router, members []icmpext.Member, taken []*stran
 	s.pushOn(silent, n.TTL+1)
 	for i, m := range members {
 		link := Link{From: n.ID, Outgoing: m.Interface, NextHop: m.NextHop, State: m.State, NotFollowed: taken[i] == nil}
+		if st := taken[i]; st != nil && st.seen[n.TTL] != nil {
+			link.Outgoing = cmp.Or(link.Outgoing, st.seen[n.TTL].wayOut())
+		}
 		next := taken[i].after(n.TTL)
 		if next != nil {
-			link.To, link.Incoming = next.router.ID, next.Extensions.Incoming
+			link.To, link.Incoming = next.router.ID, next.wayIn()
 			if unresolved(link.State) {
 				link.State = 0 // from before the neighbour answered
 			}
@@ -226,7 +229,7 @@ func (s *survey) sample(n *router) {
 			if next == nil {
 				continue
 			}
-			key := end{router: next.router, incoming: next.Extensions.Incoming}
+			key := end{router: next.router, incoming: next.wayIn()}
 			if key.incoming.IsZero() && slices.ContainsFunc(links, func(l Link) bool { return l.To == next.router.ID }) {
 				continue // a plain reply, from a router past its rate limit
 			}
@@ -235,7 +238,7 @@ func (s *survey) sample(n *router) {
 				links = append(links, Link{From: n.ID, To: next.router.ID, Incoming: key.incoming})
 			}
 			if l := &links[ends[key]]; here != nil && here.router == n {
-				l.Outgoing, l.NextHop = cmp.Or(l.Outgoing, here.Extensions.Outgoing), cmp.Or(l.NextHop, here.Extensions.NextHop.Address)
+				l.Outgoing, l.NextHop = cmp.Or(l.Outgoing, here.wayOut()), cmp.Or(l.NextHop, here.Extensions.NextHop.Address)
 			}
 		}
 		if len(links) == 0 {

@@ -100,10 +100,10 @@ func (r Responder) describedBy(earlier []Hop) Responder {
 // way gives the interfaces that a reply names, as in " (in by swp1, out by swp2)".
 func (r Responder) way() string {
 	var parts []string
-	if in := r.Extensions.Incoming.Name; !in.IsZero() {
+	if in := r.wayIn().Name; !in.IsZero() {
 		parts = append(parts, "in by "+in.String())
 	}
-	if out := r.Extensions.Outgoing.Name; !out.IsZero() {
+	if out := r.wayOut().Name; !out.IsZero() {
 		parts = append(parts, "out by "+out.String())
 	}
 	if parts == nil {
@@ -173,6 +173,7 @@ func deadEnd(result *Result) []Finding {
 				// An incomplete entry may be a healthy one, caught while it resolves.
 				failed := m.State == icmpext.StateFailed || gaveUp && unresolved(m.State)
 				if failed && (r.Extensions.Multipath.Total == 1 || r.leavesBy(m)) {
+					m.Interface = cmp.Or(m.Interface, r.wayOut())
 					return []Finding{deadNextHop(r.label(), hop.TTL, m)}
 				}
 			}
@@ -190,7 +191,7 @@ func deadEnd(result *Result) []Finding {
 }
 
 func (r Responder) leavesBy(m icmpext.Member) bool {
-	out, hop := r.Extensions.Outgoing, r.Extensions.NextHop.Address
+	out, hop := r.wayOut(), r.Extensions.NextHop.Address
 	return out.Index != 0 && out.Index == m.Index || !out.Name.IsZero() && out.Name == m.Name || hop.IsValid() && hop == m.NextHop
 }
 

@@ -72,9 +72,9 @@ func (l *loan) features() (all []feature) {
 			continue
 		}
 		e := &r.Extensions
-		all = append(all, feature{ttl: ttl, address: r.Address, node: e.Node, underlay: r.UnderlayNode(), incoming: e.Incoming})
+		all = append(all, feature{ttl: ttl, address: r.Address, node: e.Node, underlay: r.UnderlayNode(), incoming: r.wayIn()})
 		if e.Multipath.Total != 1 {
-			all = append(all, feature{ttl: ttl, node: e.Node, outgoing: e.Outgoing, nextHop: e.NextHop.Address})
+			all = append(all, feature{ttl: ttl, node: e.Node, outgoing: r.wayOut(), nextHop: e.NextHop.Address})
 		}
 	}
 	return all

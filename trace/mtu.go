@@ -53,6 +53,28 @@ func (m *mtuSearch) describe(hop *Hop) {
 	hop.MTU, hop.TooBig = drop.MTU, drop.TooBig
 }
 
+// localMTUError is a probe that may not be fragmented and cannot leave this host.
+type localMTUError struct {
+	size, mtu int
+	cause     error
+}
+
+func (e localMTUError) Error() string {
+	return fmt.Sprintf("a probe of %d bytes does not fit the local link, whose MTU is %d", e.size, e.mtu)
+}
+
+func (e localMTUError) Unwrap() error { return e.cause }
+
+// stopAtLocalLink gives the result of a trace that could send nothing.
+func (t *tracer) stopAtLocalLink(e localMTUError) Result {
+	hop := Hop{TTL: t.next, Responders: []Responder{}, MTU: e.mtu}
+	t.result.Hops, t.result.Findings = []Hop{hop}, []Finding{{MTU, hop.TTL, "stops at this host: " + e.Error()}}
+	if t.o.OnHop != nil {
+		t.o.OnHop(hop)
+	}
+	return t.result
+}
+
 // tooBig says what a "too big" error reports.
 func (r Responder) tooBig() string {
 	if r.ICMP.MTU == 0 { // a router older than RFC 1191

@@ -46,7 +46,8 @@ type Hop struct {
 	Sent       int         `json:"sent"`
 	Responders []Responder `json:"responders"`
 	// MTU comes with [Options.DiscoverMTU], at each hop that only a smaller probe
-	// reaches: it is the size of that probe.
+	// reaches: it is the size of that probe. With [Options.DontFragment], a hop that
+	// was sent nothing has the MTU of the local link that the probe did not fit.
 	MTU int `json:"mtu,omitzero"`
 	// TooBig is the error that gave MTU. It is nil for this host's own link.
 	TooBig *Responder `json:"too_big,omitzero"`
@@ -142,6 +143,16 @@ func (r Responder) Arrived(target netip.Addr) bool {
 	reason := r.Reason()
 	return sameHost(r.Address, target) && r.Extensions.Underlay.IsZero() &&
 		(reason == icmpext.NotAnError || reason == icmpext.PortUnreachable)
+}
+
+// wayIn and wayOut return the interfaces that a reply names. A router may send
+// only the sub-IP object in place of either.
+func (r Responder) wayIn() icmpext.Interface {
+	return cmp.Or(r.Extensions.Incoming, r.Extensions.IncomingSub)
+}
+
+func (r Responder) wayOut() icmpext.Interface {
+	return cmp.Or(r.Extensions.Outgoing, r.Extensions.OutgoingSub)
 }
 
 func sameHost(a, b netip.Addr) bool { return a.WithZone("") == b.WithZone("") }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"os"
 	"time"
 
@@ -60,7 +59,7 @@ func (s *socket) send(id probeID, ttl int) (err error) {
 	if errors.Is(err, unix.EMSGSIZE) && !s.hasSent {
 		mtu := s.linkMTU()
 		if !s.fitLink || !s.shrink(mtu) {
-			return fmt.Errorf("a probe of %d bytes does not fit the local link, whose MTU is %d: %w", s.size(), mtu, err)
+			return localMTUError{size: s.size(), mtu: mtu, cause: err}
 		}
 		err = s.write(s.flow.probe(id))
 	}

@@ -2,6 +2,7 @@ package trace
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -68,6 +69,9 @@ func (t *tracer) run(ctx context.Context) (Result, error) {
 		if err = ctx.Err(); err == nil {
 			err = t.step(ctx)
 		}
+	}
+	if local, ok := errors.AsType[localMTUError](err); ok && local.mtu > 0 {
+		return t.stopAtLocalLink(local), nil
 	}
 	for t.next <= min(t.furthest, t.last) {
 		t.report()

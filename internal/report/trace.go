@@ -49,6 +49,9 @@ func (t Trace) Hop(hop trace.Hop) error {
 	return t.write(func(p *page) {
 		p.put(fmt.Sprintf("%2d", hop.TTL), faint)
 		lost, mtu := hop.Sent, number("F=", uint32(hop.MTU))
+		if hop.Sent == 0 && hop.MTU > 0 { // too big for the local link
+			lost, mtu = 1, number("!F-", uint32(hop.MTU))
+		}
 		for i, r := range hop.Responders {
 			lost -= len(r.RTTMillis)
 			p.padTo(margin)

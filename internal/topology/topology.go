@@ -214,7 +214,8 @@ func hasAddress(reply trace.Responder, a netip.Addr) bool {
 func (r *Router) arrival(nextHop netip.Addr) (in icmpext.Interface) {
 	several := false
 	for _, reply := range r.Replies {
-		this := Subject(reply).Incoming
+		s := Subject(reply)
+		this := cmp.Or(s.Incoming, s.IncomingSub)
 		if nextHop.IsValid() && this.Address == nextHop {
 			return this
 		}

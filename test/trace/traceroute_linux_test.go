@@ -108,7 +108,8 @@ func TestProbeTooBigForTheLocalLink(t *testing.T) {
 	t.Parallel()
 	l := line(t, true)
 	for _, target := range []string{target4, target6} {
-		if out := l.Run("a", labtest.Program, "-nF", target, "1501"); out.Status != 2 || !strings.Contains(out.Stderr, "1501 bytes does not fit the local link, whose MTU is 1500") {
+		if out := l.Run("a", labtest.Program, "-nF", target, "1501"); out.Status != 1 ||
+			!strings.Contains(out.Stdout, " 1  *  !F-1500\n! stops at this host: a probe of 1501 bytes does not fit the local link") {
 			t.Errorf("%+v", out)
 		}
 	}

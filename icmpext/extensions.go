@@ -21,8 +21,21 @@ func (r Router) IsZero() bool { return r.isZero() }
 
 // isZero saves the copy.
 func (r *Router) isZero() bool {
-	return r.Node == Node{} && r.Incoming.IsZero() && r.IncomingSub.IsZero() && r.Outgoing.IsZero() &&
-		r.OutgoingSub.IsZero() && r.NextHop.IsZero() && len(r.MPLS) == 0
+	return r.Node == Node{} && r.Incoming.isZero() && r.IncomingSub.isZero() && r.Outgoing.isZero() &&
+		r.OutgoingSub.isZero() && r.NextHop.isZero() && len(r.MPLS) == 0
+}
+
+// reset clears only what is set, which costs far less than clearing it all.
+func (r *Router) reset() {
+	if r.Node.Name.n != 0 || r.Node.Address.IsValid() {
+		r.Node = Node{}
+	}
+	r.Incoming.reset()
+	r.IncomingSub.reset()
+	r.Outgoing.reset()
+	r.OutgoingSub.reset()
+	r.NextHop.reset()
+	r.MPLS = r.MPLS[:0]
 }
 
 func (r *Router) role(role uint8) *Interface {
@@ -50,7 +63,7 @@ func (r *Router) appendObjects(b []byte, o Options) []byte {
 	b = r.IncomingSub.appendObject(b, classInterface, roleIncomingSub)
 	// An RFC 5837 receiver reads both outgoing roles as one, and would discard
 	// a message that had the two.
-	if o.Class7 || r.OutgoingSub.IsZero() {
+	if o.Class7 || r.OutgoingSub.isZero() {
 		b = r.Outgoing.appendObject(b, classInterface, roleOutgoing)
 		b = r.OutgoingSub.appendObject(b, classSubIP, 0)
 	} else {
@@ -94,9 +107,9 @@ func (e Extensions) IsZero() bool {
 
 // Reset empties e and keeps its slices' memory.
 func (e *Extensions) Reset() {
-	labels, members, inner, unknown := e.MPLS[:0], e.Multipath.Members[:0], e.Underlay.MPLS[:0], e.Unknown[:0]
-	*e = Extensions{}
-	e.MPLS, e.Multipath.Members, e.Underlay.MPLS, e.Unknown = labels, members, inner, unknown
+	e.reset()
+	e.Underlay.reset()
+	e.Multipath, e.Unknown = Multipath{Members: e.Multipath.Members[:0]}, e.Unknown[:0]
 }
 
 // Clone returns a copy that shares no memory with e or with the parsed bytes.

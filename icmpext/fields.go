@@ -20,24 +20,26 @@ const (
 // only zero values, so a caller checks once, at the end.
 type fields struct {
 	b     []byte
+	at    int // not a shrinking b, since storing a pointer costs more
 	fault string
 }
+
+func (f *fields) rest() []byte { return f.b[f.at:] }
 
 func (f *fields) fail(why string) {
 	if f.fault == "" {
 		f.fault = why
 	}
-	f.b = nil
+	f.at = len(f.b)
 }
 
 func (f *fields) take(n int) []byte {
-	if len(f.b) < n {
+	if len(f.b)-f.at < n {
 		f.fail("ends inside a field")
 		return nil
 	}
-	b := f.b[:n]
-	f.b = f.b[n:]
-	return b
+	f.at += n
+	return f.b[f.at-n : f.at]
 }
 
 func (f *fields) uint32() uint32 {
@@ -64,9 +66,9 @@ func (f *fields) address() netip.Addr {
 }
 
 func (f *fields) name(n *Name) {
-	if len(f.b) == 0 || f.b[0] == 0 || f.b[0]%4 != 0 || f.b[0] > maxName+1 {
+	if rest := f.rest(); len(rest) == 0 || rest[0] == 0 || rest[0]%4 != 0 || rest[0] > maxName+1 {
 		f.fail("has a name whose length is not a multiple of 4 up to 64")
-	} else if b := f.take(int(f.b[0])); b != nil {
+	} else if b := f.take(int(rest[0])); b != nil {
 		n.setPadded(b[1:])
 	}
 }

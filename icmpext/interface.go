@@ -11,8 +11,16 @@ type Interface struct {
 }
 
 // IsZero reports whether nothing is known of the interface.
-func (i Interface) IsZero() bool {
+func (i Interface) IsZero() bool { return i.isZero() }
+
+func (i *Interface) isZero() bool {
 	return i.Index == 0 && !i.Address.IsValid() && i.Name.n == 0 && i.MTU == 0
+}
+
+func (i *Interface) reset() {
+	if !i.isZero() {
+		*i = Interface{}
+	}
 }
 
 // The C-Type of a class 2 object: a role, and a bit for each field.
@@ -62,7 +70,7 @@ func (i *Interface) appendFields(b []byte) (_ []byte, bits uint8) {
 }
 
 func (i *Interface) appendObject(b []byte, class, role uint8) []byte {
-	if i.IsZero() {
+	if i.isZero() {
 		return b
 	}
 	b, start := beginObject(b)
@@ -70,7 +78,7 @@ func (i *Interface) appendObject(b []byte, class, role uint8) []byte {
 	return endObject(b, start, class, role|bits)
 }
 
-func (p *parser) interfaceObject(r *Router, o object) *Problem {
+func (p *parser) interfaceObject(r *Router, o *object) *Problem {
 	role, is2007 := o.ctype&roleMask, o.class == classInterface && p.Layout == Layout2007
 	switch {
 	case o.class == classSubIP:

@@ -33,18 +33,19 @@ func (i *Interface) read2007(f *fields, bits uint8) {
 		return
 	}
 	// The name has no length of its own: it runs to the end of the object.
-	if len(f.b) == 0 || len(f.b) > maxName2007+1 || f.b[0] > charsetUTF8 {
+	rest := f.rest()
+	if len(rest) == 0 || len(rest) > maxName2007+1 || rest[0] > charsetUTF8 {
 		f.fail("has a name that is missing, over 32 bytes or in an unknown character set")
 		return
 	}
-	i.Name.setPadded(f.take(len(f.b))[1:])
+	i.Name.setPadded(f.take(len(rest))[1:])
 }
 
-func fits2007(o object) bool {
+func fits2007(o *object) bool {
 	var i Interface
 	f := fields{b: o.payload}
 	i.read2007(&f, o.ctype)
-	return o.ctype&0xB0 == 0 && f.fault == "" && len(f.b) == 0
+	return o.ctype&0xB0 == 0 && f.fault == "" && len(f.rest()) == 0
 }
 
 func (i *Interface) append2007(b []byte, ctype uint8) []byte {

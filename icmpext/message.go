@@ -105,7 +105,7 @@ func (m *Message) parseBody(body []byte, stated, stripped, base int, o Options) 
 	if !found {
 		return problem.orNil()
 	}
-	p := parser{Options: o, into: &m.Extensions, noUnderlay: m.Reason() == ParameterProblem}
+	p := parser{Options: &o, into: &m.Extensions, noUnderlay: m.Reason() == ParameterProblem}
 	first := len(m.Quote) + 4
 	problem = p.objects(&m.Extensions.Router, body[first:], base+first)
 	if problem != nil && problem.discard {

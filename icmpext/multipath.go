@@ -72,7 +72,7 @@ func (m *Member) sameInterface(other *Member) bool {
 	return !m.Name.IsZero() && m.Name == other.Name
 }
 
-func (m *Multipath) parse(o object) *Problem {
+func (m *Multipath) parse(o *object) *Problem {
 	f := fields{b: o.payload}
 	position, bits := f.uint32(), f.uint32()
 	member := Member{Sequence: uint16(position >> 16)}

@@ -10,7 +10,7 @@ type Node struct {
 }
 
 // The object has the address and name of class 2, under the same bits.
-func (n *Node) parse(o object) *Problem {
+func (n *Node) parse(o *object) *Problem {
 	var i Interface
 	f := fields{b: o.payload}
 	i.read(&f, o.ctype&(hasAddress|hasName))

@@ -9,7 +9,7 @@ type object struct {
 
 // parser reads the objects of a structure, or of an underlay envelope.
 type parser struct {
-	Options
+	*Options
 	into       *Extensions
 	roles      uint8 // a bit for each role seen
 	inUnderlay bool
@@ -45,13 +45,13 @@ func (p *parser) objects(r *Router, b []byte, offset int) (problem *Problem) {
 		if n < 4 || n%4 != 0 || n > len(b) {
 			return worse(problem, unreadable("object-length", offset, "an object's length is under 4, not a multiple of 4, or past the end"))
 		}
-		problem = worse(problem, p.object(r, object{class: b[2], ctype: b[3], payload: b[4:n], offset: offset}))
+		problem = worse(problem, p.object(r, &object{class: b[2], ctype: b[3], payload: b[4:n], offset: offset}))
 		b, offset = b[n:], offset+n
 	}
 	return problem
 }
 
-func (p *parser) object(r *Router, o object) *Problem {
+func (p *parser) object(r *Router, o *object) *Problem {
 	switch {
 	case o.class == classInterface:
 		return p.interfaceObject(r, o)
@@ -74,7 +74,7 @@ func (p *parser) object(r *Router, o object) *Problem {
 	return p.unknown(o)
 }
 
-func (p *parser) unknown(o object) *Problem {
+func (p *parser) unknown(o *object) *Problem {
 	if p.inUnderlay {
 		// Kept among the unknown objects, it would pass for the head-end's own.
 		return unreadable("underlay-unknown", o.offset, "the underlay object holds an unknown role or C-Type")

@@ -4,7 +4,7 @@ const maxUnderlayPayload = 512
 
 // underlayObject reads the envelope in which a tunnel's head-end passes on
 // what an underlay router said of itself.
-func (p *parser) underlayObject(o object) *Problem {
+func (p *parser) underlayObject(o *object) *Problem {
 	switch {
 	case p.inUnderlay:
 		return discard("underlay-nested", o.offset, "an underlay object holds another")

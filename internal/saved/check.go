@@ -1,6 +1,8 @@
 package saved
 
 import (
+	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -31,6 +33,9 @@ func check(r *trace.Result) error {
 	case r.Reached && len(r.Hops) == 0:
 		return errors.New(`"reached" is true, but there are no hops`)
 	}
+	if slices.ContainsFunc(r.Findings, func(f trace.Finding) bool { return f.Message == "" }) {
+		return errors.New(`a finding has no "message"`)
+	}
 	last, probes, items := 0, 0, len(r.Findings)
 	for _, hop := range r.Hops {
 		if hop.TTL <= last || hop.TTL > maxTTL {
@@ -54,6 +59,29 @@ func check(r *trace.Result) error {
 		return nil
 	}
 	return checkGraph(r.Graph)
+}
+
+// checkTimes refuses a round trip of null, which would be read as 0 ms.
+func checkTimes(raw []byte) error {
+	var loose struct {
+		Hops []struct {
+			Responders []struct {
+				Times []*float64 `json:"rtt_ms"`
+			}
+		}
+	}
+	if !bytes.Contains(raw, []byte("null")) {
+		return nil
+	}
+	err := json.Unmarshal(raw, &loose)
+	for _, hop := range loose.Hops {
+		for _, r := range hop.Responders {
+			if slices.Contains(r.Times, nil) {
+				return errors.New(`"rtt_ms" holds null: expected only numbers`)
+			}
+		}
+	}
+	return err
 }
 
 func addressless(r trace.Responder) bool { return !r.Address.IsValid() }

@@ -4,6 +4,7 @@ package saved
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -77,7 +78,7 @@ func Parse(raw []byte) (Trace, error) {
 		err = typeError{wrong}
 	}
 	if err == nil {
-		err = check(&t.Result)
+		err = cmp.Or(check(&t.Result), checkTimes(raw))
 	}
 	return t, err
 }

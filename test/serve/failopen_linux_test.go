@@ -171,7 +171,8 @@ func TestNoProbeLeavesAndNoRedirect(t *testing.T) {
 			t.Errorf("a redirect: %x", frame)
 		}
 	}
-	if !slices.ContainsFunc(l.Capture("a", "eth0", func() { l.Trace("a", "-q1", "-f9", "-m9", "-w0.1", "10.8.0.1") }), isRedirect) {
+	// The dropped redirect has started the kernel's back-off, which the second probe outlasts.
+	if !slices.ContainsFunc(l.Capture("a", "eth0", func() { l.Trace("a", "-q2", "-z0.3", "-f9", "-m9", "-w0.1", "10.8.0.1") }), isRedirect) {
 		t.Error("an ordinary packet got no redirect")
 	}
 }

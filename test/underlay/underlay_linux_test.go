@@ -210,7 +210,8 @@ func TestErrorsThatAreIgnored(t *testing.T) {
 	l.Sh("a", "ip route add default via 10.1.0.2")
 	var quote []byte
 	for _, frame := range l.Capture("head", "swp2", func() { l.Trace("a", "-q1", "-f3", "-m3", targets[0]) }) {
-		if p, ok := icmpext.ParsePacket(frame[14:]); ok && p.Protocol == 17 {
+		const inner = 14 + 50 // neighbour discovery crosses the tunnel too
+		if p, ok := icmpext.ParsePacket(frame[min(inner, len(frame)):]); ok && p.Destination.String() == targets[0] {
 			quote = frame[14:]
 		}
 	}

@@ -17,6 +17,9 @@ const trialInterval = time.Minute
 // answer deals with one batch of packets, and reports whether there was one.
 func (d *daemon) answer() (bool, error) {
 	more, err := d.packets.Read()
+	// Looking only now means that no packet is answered from a state older than itself.
+	d.stale = d.changes.Changed() || d.stale
+	d.catchUp()
 	d.routes.Forget()
 	for d.packets.Next(&d.packet) {
 		d.handle(&d.packet)

@@ -131,12 +131,6 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 		} else if err != nil {
 			return fmt.Errorf("waiting for packets: %w", err)
 		}
-		// Changes go first, so that no packet is answered from an older state.
-		if waiting[0].Revents != 0 {
-			d.changes.Drain()
-			d.stale = true
-		}
-		d.catchUp()
 		select {
 		case s := <-signals:
 			if s == unix.SIGHUP {

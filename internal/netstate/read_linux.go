@@ -104,9 +104,9 @@ func Watch() (Watcher, error) {
 	return Watcher(fd), nil
 }
 
-// Drain discards the notices so far. What they say does not matter, nor that
-// some overflowed, because the whole state is read again.
-func (w Watcher) Drain() { nlattr.Drain(int(w)) }
+// Changed reports whether notices have come since the last call. What they say
+// does not matter, nor that some overflowed, because the whole state is read again.
+func (w Watcher) Changed() bool { return nlattr.Drain(int(w)) }
 
 // Close stops watching.
 func (w Watcher) Close() error { return unix.Close(int(w)) }

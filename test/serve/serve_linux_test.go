@@ -150,6 +150,19 @@ func TestFollowsChanges(t *testing.T) {
 	}
 }
 
+// With many interfaces, the second change and the probe both come while the
+// daemon is still reading the first.
+func TestChangeWhileTheStateIsRead(t *testing.T) {
+	l := diamond(t)
+	fill(t, l, 400, 0)
+	for mtu := uint32(1400); mtu < 1420; mtu++ {
+		l.Sh("b", fmt.Sprintf("ip link set swp1 mtu 1500; sleep 0.005; ip link set swp1 mtu %d", mtu))
+		if got := first(t, l, targets[0]).Incoming.MTU; got != mtu {
+			t.Errorf("the MTU is %d, but the reply says %d", mtu, got)
+		}
+	}
+}
+
 func TestEachItemAndFieldAlone(t *testing.T) {
 	l := diamond(t)
 	l.Sh("b", "ip route replace 10.2.0.0/24 via 10.3.0.2; ip addr add 10.255.0.2 dev lo")

@@ -72,42 +72,67 @@ func startFabric(t *testing.T) *labtest.Lab {
 	return l
 }
 
-// peeringsHold waits until each peering has carried two more keepalives, and
-// checks that none has ever dropped.
-func peeringsHold(t *testing.T, l *labtest.Lab, when string) {
+type peering struct {
+	BGPState           string
+	ConnectionsDropped int
+	MessageStats       struct{ KeepalivesRecv int }
+}
+
+func peerings(t *testing.T, l *labtest.Lab) (all []peering) {
 	t.Helper()
-	heard := func() (counts []int) {
-		for _, name := range fabric {
-			var peers map[string]struct {
-				BGPState           string
-				ConnectionsDropped int
-				MessageStats       struct{ KeepalivesRecv int }
-			}
-			if err := json.Unmarshal([]byte(l.Sh(name, "vtysh -d bgpd -c 'show bgp neighbors json'")), &peers); err != nil {
-				t.Fatal(err)
-			}
-			for _, port := range []string{"swp1", "swp2"} {
-				if p := peers[port]; p.BGPState != "Established" || p.ConnectionsDropped != 0 {
-					t.Fatalf("%s, %s on %s: %+v", when, name, port, p)
-				}
-				counts = append(counts, peers[port].MessageStats.KeepalivesRecv)
-			}
+	for _, name := range fabric {
+		var peers map[string]peering
+		if err := json.Unmarshal([]byte(l.Sh(name, "vtysh -d bgpd -c 'show bgp neighbors json'")), &peers); err != nil {
+			t.Fatal(err)
 		}
-		return counts
+		all = append(all, peers["swp1"], peers["swp2"])
 	}
-	before := heard()
-	for !slices.EqualFunc(before, heard(), func(a, b int) bool { return b >= a+2 }) { // or the hold timer ends it
-		time.Sleep(500 * time.Millisecond)
+	return all
+}
+
+// dropped waits until each peering has carried two more keepalives. It returns
+// early, with the peerings, if one is down or has dropped since an earlier look.
+func dropped(t *testing.T, l *labtest.Lab, earlier []peering) []peering {
+	t.Helper()
+	held := func(a, b peering) bool {
+		return b.BGPState == "Established" && b.ConnectionsDropped == a.ConnectionsDropped
 	}
+	heard := func(a, b peering) bool { return b.MessageStats.KeepalivesRecv >= a.MessageStats.KeepalivesRecv+2 }
+	for before := peerings(t, l); ; time.Sleep(500 * time.Millisecond) { // or the hold timer ends it
+		if now := peerings(t, l); !slices.EqualFunc(earlier, now, held) {
+			return now
+		} else if slices.EqualFunc(before, now, heard) {
+			return nil
+		}
+	}
+}
+
+// settle returns the peerings once they hold. FRR sometimes drops one as it starts.
+func settle(t *testing.T, l *labtest.Lab) []peering {
+	t.Helper()
+	for range 30 {
+		if now := peerings(t, l); dropped(t, l, now) == nil {
+			return now
+		}
+		time.Sleep(time.Second)
+	}
+	t.Fatalf("BGP does not settle: %+v", peerings(t, l))
+	return nil
 }
 
 func TestUnnumberedBGPFabric(t *testing.T) {
 	t.Parallel()
 	l := startFabric(t)
+	settled := settle(t, l)
+	peeringsHold := func(when string) {
+		if now := dropped(t, l, settled); now != nil {
+			t.Fatalf("%s: %+v, but before it %+v", when, now, settled)
+		}
+	}
 	for _, name := range fabric {
 		l.Serve(name, everyone+"reveal = ['node', 'incoming', 'outgoing', 'next-hop', 'multipath', 'neighbor-state']\n"+limits)
 	}
-	peeringsHold(t, l, "with the daemon")
+	peeringsHold("with the daemon")
 	want := []string{"leaf-1 swp1 spine-1", "leaf-1 swp2 spine-2", "leaf-2 host ", "spine-1 swp2 leaf-2", "spine-2 swp2 leaf-2"}
 	for _, target := range targets {
 		graph := l.Trace("a", "--multipath", target).Graph
@@ -128,5 +153,5 @@ func TestUnnumberedBGPFabric(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	peeringsHold(t, l, "after the daemon")
+	peeringsHold("after the daemon")
 }

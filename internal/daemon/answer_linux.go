@@ -18,8 +18,7 @@ const trialInterval = time.Minute
 func (d *daemon) answer() (bool, error) {
 	more, err := d.packets.Read()
 	// Looking only now means that no packet is answered from a state older than itself.
-	d.stale = d.changes.Changed() || d.stale
-	d.catchUp()
+	d.followChanges()
 	d.routes.Forget()
 	for d.packets.Next(&d.packet) {
 		d.handle(&d.packet)

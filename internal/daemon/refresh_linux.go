@@ -10,6 +10,12 @@ import (
 	"github.com/whichhop/whichhop/internal/policy"
 )
 
+// followChanges reads the state again if the kernel has told of a change.
+func (d *daemon) followChanges() {
+	d.stale = d.changes.Changed() || d.stale
+	d.catchUp()
+}
+
 func (d *daemon) catchUp() {
 	if d.stale {
 		if err := d.refresh(); err != nil {
@@ -46,6 +52,7 @@ func (d *daemon) install(p *policy.Policy) error {
 }
 
 func (d *daemon) reload() {
+	d.followChanges()
 	p, err := policy.Load(d.file)
 	if err == nil && p.LogGroup != d.Policy.LogGroup {
 		err = errors.New("a change of [intercept] log_group needs a restart")

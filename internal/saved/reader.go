@@ -4,7 +4,6 @@ package saved
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -78,7 +77,10 @@ func Parse(raw []byte) (Trace, error) {
 		err = typeError{wrong}
 	}
 	if err == nil {
-		err = cmp.Or(check(&t.Result), checkTimes(raw))
+		err = check(&t.Result)
+	}
+	if err == nil {
+		err = checkTimes(raw)
 	}
 	return t, err
 }

@@ -16,7 +16,7 @@ func withEmptyHooks(l *labtest.Lab) {
 	l.Sh("b", "nft 'table inet empty { chain a { type filter hook prerouting priority 0; }; chain b { type filter hook forward priority 0; }; }'")
 }
 
-// eachCost runs f for each case, with the daemon and then with empty hooks.
+// eachCost runs f for each case, once with the daemon and once with empty hooks.
 func eachCost(b *testing.B, cases map[string]string, f func(b *testing.B, value string, plain, served *labtest.Lab)) {
 	testenv.NeedProgram(b, "nft")
 	for name, value := range cases {

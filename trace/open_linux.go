@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/icmpext"
-	"github.com/whichhop/whichhop/internal/netstate"
+	"github.com/whichhop/whichhop/internal/router/netstate"
 )
 
 // ipOptions names the socket options of one family.

@@ -13,10 +13,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/whichhop/whichhop/internal/hopinfo"
-	"github.com/whichhop/whichhop/internal/hostname"
-	"github.com/whichhop/whichhop/internal/report"
-	"github.com/whichhop/whichhop/internal/targets"
+	"github.com/whichhop/whichhop/internal/input/targets"
+	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
+	"github.com/whichhop/whichhop/internal/lookup/hostname"
+	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/trace"
 )
 

@@ -14,10 +14,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/icmpext"
-	"github.com/whichhop/whichhop/internal/capture"
-	"github.com/whichhop/whichhop/internal/decode"
-	"github.com/whichhop/whichhop/internal/report"
-	"github.com/whichhop/whichhop/internal/textfile"
+	"github.com/whichhop/whichhop/internal/input/capture"
+	"github.com/whichhop/whichhop/internal/input/decode"
+	"github.com/whichhop/whichhop/internal/input/textfile"
+	"github.com/whichhop/whichhop/internal/view/report"
 )
 
 const maxHex = 1 << 20

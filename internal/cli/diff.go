@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/pathdiff"
-	"github.com/whichhop/whichhop/internal/report"
-	"github.com/whichhop/whichhop/internal/saved"
+	"github.com/whichhop/whichhop/internal/input/saved"
+	"github.com/whichhop/whichhop/internal/view/pathdiff"
+	"github.com/whichhop/whichhop/internal/view/report"
 )
 
 func newDiffCommand() *cobra.Command {

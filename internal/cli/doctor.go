@@ -1,14 +1,16 @@
 package cli
 
 import (
+	"fmt"
+	"io"
 	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/doctor"
-	"github.com/whichhop/whichhop/internal/policy"
-	"github.com/whichhop/whichhop/internal/report"
+	"github.com/whichhop/whichhop/internal/router/doctor"
+	"github.com/whichhop/whichhop/internal/router/policy"
+	"github.com/whichhop/whichhop/internal/view/report"
 )
 
 func newDoctorCommand() *cobra.Command {
@@ -33,7 +35,7 @@ Exit status: 0 if the daemon can run, though perhaps with warnings, 1 if not,
 			return err
 		}
 		checks := doctor.Examine(p)
-		if err := report.Checks(cmd.OutOrStdout(), checks, format.value == "json"); err != nil {
+		if err := printChecks(cmd.OutOrStdout(), checks, format.value == "json"); err != nil {
 			return err
 		}
 		if slices.ContainsFunc(checks, func(c doctor.Check) bool { return c.Status == doctor.Failure }) {
@@ -42,4 +44,25 @@ Exit status: 0 if the daemon can run, though perhaps with warnings, 1 if not,
 		return nil
 	}
 	return cmd
+}
+
+// printChecks prints what was found of a host, a line for each check.
+func printChecks(out io.Writer, checks []doctor.Check, asJSON bool) (err error) {
+	for _, c := range checks {
+		switch {
+		case asJSON:
+			err = report.JSON(out, struct {
+				Schema int `json:"schema"`
+				doctor.Check
+			}{1, c})
+		case c.Mend == "":
+			_, err = fmt.Fprintf(out, "%-8s %s\n", c.Status, report.Escape(c.Message))
+		default:
+			_, err = fmt.Fprintf(out, "%-8s %s\n%8s mend: %s\n", c.Status, report.Escape(c.Message), "", c.Mend)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -1,14 +1,17 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
+	"io"
 	"net/netip"
+	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/policy"
-	"github.com/whichhop/whichhop/internal/report"
+	"github.com/whichhop/whichhop/internal/router/policy"
 	"github.com/whichhop/whichhop/internal/token"
+	"github.com/whichhop/whichhop/internal/view/report"
 )
 
 func newExplainCommand() *cobra.Command {
@@ -51,7 +54,7 @@ Exit status: 0 if the source is shown something, 1 if not, 2 for a wrong call.`,
 		if format.value == "json" {
 			err = report.JSON(cmd.OutOrStdout(), e)
 		} else {
-			err = report.Explanation(cmd.OutOrStdout(), e)
+			err = printExplanation(cmd.OutOrStdout(), e)
 		}
 		if err == nil && e.Reveal == nil && e.Probe == nil {
 			return errBadAnswer
@@ -59,4 +62,31 @@ Exit status: 0 if the source is shown something, 1 if not, 2 for a wrong call.`,
 		return err
 	}
 	return cmd
+}
+
+var obstacles = map[string]string{
+	"from":       "the source is not in its from",
+	"interfaces": "it needs one of its interfaces (see --interface)",
+	"vrfs":       "it needs one of its vrfs (see --vrf)",
+	"token_file": "it needs its token (see --token-file)",
+}
+
+// printExplanation prints what a source would be shown.
+func printExplanation(out io.Writer, e policy.Explanation) error {
+	var b strings.Builder
+	for _, r := range e.Passed {
+		fmt.Fprintf(&b, "rule %d (line %d) does not match: %s\n", r.Rule, r.Line, obstacles[r.Key])
+	}
+	switch {
+	case e.Rule == 0:
+		fmt.Fprintf(&b, "no rule matches: %s gets the kernel's own errors\n", e.Source)
+	case e.Reveal == nil:
+		fmt.Fprintf(&b, "rule %d (line %d) matches and reveals nothing: %s gets the kernel's own errors\n", e.Rule, e.Line, e.Source)
+	default:
+		fmt.Fprintf(&b, "rule %d (line %d) matches\n%s is shown: %s\nwith the fields: %s\n",
+			e.Rule, e.Line, e.Source, strings.Join(e.Reveal, ", "), cmp.Or(strings.Join(e.Fields, ", "), "none"))
+	}
+	fmt.Fprintf(&b, "PROBE queries allowed: %s\n", cmp.Or(strings.Join(e.Probe, ", "), "none"))
+	_, err := io.WriteString(out, b.String())
+	return err
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/internal/exporter"
-	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/router/policy"
 	"github.com/whichhop/whichhop/internal/token"
 )
 

@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/hostname"
-	"github.com/whichhop/whichhop/internal/report"
+	"github.com/whichhop/whichhop/internal/lookup/hostname"
+	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/probe"
 )
 

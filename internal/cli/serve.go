@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/daemon"
-	"github.com/whichhop/whichhop/internal/policy"
+	"github.com/whichhop/whichhop/internal/router/daemon"
+	"github.com/whichhop/whichhop/internal/router/policy"
 )
 
 func newServeCommand() *cobra.Command {

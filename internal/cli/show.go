@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/report"
-	"github.com/whichhop/whichhop/internal/saved"
+	"github.com/whichhop/whichhop/internal/input/saved"
+	"github.com/whichhop/whichhop/internal/view/report"
 )
 
 func newShowCommand() *cobra.Command {

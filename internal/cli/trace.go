@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/hopinfo"
-	"github.com/whichhop/whichhop/internal/hostname"
-	"github.com/whichhop/whichhop/internal/report"
+	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
+	"github.com/whichhop/whichhop/internal/lookup/hostname"
+	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/trace"
 )
 

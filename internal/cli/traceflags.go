@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/hopinfo"
+	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
 	"github.com/whichhop/whichhop/internal/token"
 	"github.com/whichhop/whichhop/trace"
 )

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/report"
+	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/trace"
 )
 

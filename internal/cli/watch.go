@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/hostname"
-	"github.com/whichhop/whichhop/internal/report"
-	"github.com/whichhop/whichhop/internal/watch"
+	"github.com/whichhop/whichhop/internal/lookup/hostname"
+	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/watch"
 	"github.com/whichhop/whichhop/trace"
 )
 

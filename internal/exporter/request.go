@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/targets"
+	"github.com/whichhop/whichhop/internal/input/targets"
 	"github.com/whichhop/whichhop/trace"
 )
 

@@ -15,7 +15,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/textfile"
+	"github.com/whichhop/whichhop/internal/input/textfile"
 )
 
 // A token is a version byte, the Unix time in seven bytes, and the first half

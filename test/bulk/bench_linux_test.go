@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/internal/testenv"
 )
 

@@ -15,7 +15,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/internal/testenv"
 	"github.com/whichhop/whichhop/internal/token"
 	"github.com/whichhop/whichhop/trace"

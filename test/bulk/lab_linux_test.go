@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/whichhop/whichhop/internal/lab"
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/trace"
 )
 

@@ -18,9 +18,9 @@ import (
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/cli"
-	"github.com/whichhop/whichhop/internal/decode"
+	"github.com/whichhop/whichhop/internal/input/decode"
 	"github.com/whichhop/whichhop/internal/lab"
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/internal/testenv"
 )
 

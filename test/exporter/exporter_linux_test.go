@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 const allowF = "--allow=10.2.0.0/24,fd00:2::2"

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 func TestPromtoolAcceptsWhatWeShip(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/whichhop/whichhop/internal/labtest"
-	"github.com/whichhop/whichhop/internal/pathdiff"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
+	"github.com/whichhop/whichhop/internal/view/pathdiff"
 )
 
 const muteICMP = `nft 'table ip t { chain o { type filter hook output priority 0; ip protocol icmp drop; }; }'`

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/internal/cli"
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 var longFlag = regexp.MustCompile(` --([a-z][a-z-]*)`)

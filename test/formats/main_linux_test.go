@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/internal/testenv"
 )
 

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 // wires asks the browser which boxes each drawn wire touches, and which labels stand at its ends.

@@ -14,9 +14,9 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/whichhop/whichhop/icmpext"
-	"github.com/whichhop/whichhop/internal/labtest"
-	"github.com/whichhop/whichhop/internal/report"
-	"github.com/whichhop/whichhop/internal/saved"
+	"github.com/whichhop/whichhop/internal/input/saved"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
+	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/trace"
 )
 

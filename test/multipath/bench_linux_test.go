@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 // BenchmarkBesideScamper reports the median of our traces, beside one of

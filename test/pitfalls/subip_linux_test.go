@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 func TestSubIPObjectAloneNamesTheWayOut(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 // probe runs the client on host a, and checks its status and a pattern of its output.

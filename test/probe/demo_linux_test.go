@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 func TestDemo(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 // judge checks what tshark reads in the ICMPv4 messages among frames.

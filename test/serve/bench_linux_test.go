@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
 func withDaemon(l *labtest.Lab) { l.Serve("b", lifted) }

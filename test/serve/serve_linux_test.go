@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/trace"
 )
 

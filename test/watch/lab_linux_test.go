@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/labtest"
+	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/internal/testenv"
-	"github.com/whichhop/whichhop/internal/watch"
+	"github.com/whichhop/whichhop/internal/view/watch"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }

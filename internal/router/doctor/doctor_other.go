@@ -1,0 +1,10 @@
+//go:build !linux
+
+package doctor
+
+import "github.com/whichhop/whichhop/internal/router/policy"
+
+// Examine reports that this system cannot answer.
+func Examine(*policy.Policy) []Check {
+	return []Check{{"system", Failure, "serve works only on Linux", "run it on a Linux router"}}
+}

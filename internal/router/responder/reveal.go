@@ -1,0 +1,101 @@
+package responder
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/router/netstate"
+	"github.com/whichhop/whichhop/internal/router/policy"
+)
+
+func (r *Responder) revealNode(rule *policy.Rule) {
+	if x := &r.message.Extensions; rule.Reveal&policy.Node != 0 && x.Node == (icmpext.Node{}) {
+		name := icmpext.NameOf(cmp.Or(r.Policy.NodeName, r.State.Hostname))
+		node := conceal(icmpext.Interface{Name: name, Address: r.nodeAddress()}, rule.Fields)
+		x.Node = icmpext.Node{Name: node.Name, Address: node.Address}
+	}
+}
+
+// reveal fills the roles that are known, allowed and still empty. The arrival
+// interface may be nil.
+func (r *Responder) reveal(rule *policy.Rule, arrival *netstate.Link, member uint32, out way) {
+	x, p := &r.message.Extensions, &r.query.Packet
+	wanted := func(role policy.Reveal, object *icmpext.Interface) bool {
+		return rule.Reveal&role != 0 && object.IsZero()
+	}
+	r.revealNode(rule)
+	if arrival != nil && wanted(policy.Incoming, &x.Incoming) {
+		x.Incoming = conceal(describe(arrival, p.Source), rule.Fields)
+	}
+	if arrival != nil && wanted(policy.IncomingSub, &x.IncomingSub) {
+		x.IncomingSub = conceal(r.describeMember(arrival, member), rule.Fields)
+	}
+	departure := r.State.Links[out.link]
+	if departure != nil && wanted(policy.Outgoing, &x.Outgoing) {
+		x.Outgoing = conceal(describe(departure, cmp.Or(out.nextHop, p.Destination)), rule.Fields)
+	}
+	if departure != nil && wanted(policy.OutgoingSub, &x.OutgoingSub) {
+		x.OutgoingSub = conceal(r.describeMember(departure, r.memberOut(departure, out)), rule.Fields)
+	}
+	if wanted(policy.NextHop, &x.NextHop) {
+		x.NextHop = conceal(icmpext.Interface{Address: out.nextHop}, rule.Fields)
+	}
+}
+
+// told is the objects of the last reply, and all that decided them. A change of
+// the policy or the state brings new pointers.
+type told struct {
+	occasion occasion
+	objects  icmpext.Router
+}
+
+type occasion struct {
+	rule    *policy.Rule
+	arrival *netstate.Link
+	source  netip.Addr
+	out     way
+}
+
+// revealAgain is reveal for a message with no objects yet, and is quicker when
+// the last went the same way, as it does for one that traces many targets.
+func (r *Responder) revealAgain(rule *policy.Rule, arrival *netstate.Link, member uint32, out way) {
+	now, objects := occasion{rule, arrival, r.query.Packet.Source, out}, &r.message.Extensions.Router
+	if now == r.told.occasion {
+		*objects = r.told.objects
+		return
+	}
+	r.reveal(rule, arrival, member, out)
+	if departure := r.State.Links[out.link]; arrival != nil && arrival.Members == nil && out.nextHop.IsValid() && departure != nil && departure.Members == nil {
+		r.told = told{now, *objects}
+	}
+}
+
+func describe(l *netstate.Link, peer netip.Addr) icmpext.Interface {
+	return icmpext.Interface{Index: l.Index, Address: nearest(l.Addresses, peer), Name: icmpext.NameOf(l.Name), MTU: l.MTU}
+}
+
+func (r *Responder) describeMember(of *netstate.Link, member uint32) icmpext.Interface {
+	if !slices.Contains(of.Members, member) {
+		return icmpext.Interface{}
+	}
+	l := r.State.Links[member]
+	return icmpext.Interface{Index: l.Index, Name: icmpext.NameOf(l.Name), MTU: l.MTU}
+}
+
+func conceal(i icmpext.Interface, fields policy.Fields) (shown icmpext.Interface) {
+	if fields&policy.Index != 0 {
+		shown.Index = i.Index
+	}
+	if fields&policy.Address != 0 {
+		shown.Address = i.Address
+	}
+	if fields&policy.Name != 0 {
+		shown.Name = i.Name
+	}
+	if fields&policy.MTU != 0 {
+		shown.MTU = i.MTU
+	}
+	return shown
+}

@@ -1,0 +1,200 @@
+package report
+
+import (
+	"cmp"
+	_ "embed" // the page
+	"fmt"
+	"html/template"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/whichhop/whichhop/internal/view/diagram"
+	"github.com/whichhop/whichhop/internal/view/topology"
+	"github.com/whichhop/whichhop/trace"
+)
+
+// MaxPageTraces is how many traces one HTML page holds.
+const MaxPageTraces = 500
+
+//go:embed page.html
+var pageTemplate string
+
+// Finished is a trace that has ended, perhaps early.
+type Finished struct {
+	trace.Result
+	Interrupted bool
+}
+
+// HTML writes traces as one page, which has no script and loads nothing.
+func HTML(w io.Writer, traces []Finished) error {
+	t, err := template.New("").Parse(pageTemplate)
+	if err != nil {
+		return err
+	}
+	sections := make([]section, len(traces))
+	for i, finished := range traces {
+		sections[i] = newSection(fmt.Sprint("t", i+1), finished)
+	}
+	var b strings.Builder // the template writes a few bytes at a time
+	if err := t.Execute(&b, sections); err != nil {
+		return err
+	}
+	_, err = io.WriteString(w, b.String())
+	return err
+}
+
+// section is one trace as the page shows it. Its text has been through [Escape].
+type section struct {
+	ID, Title, Address string
+	Verdict, Class     string
+	Facts              []string
+	Findings           []pageFinding
+	Drawing            *diagram.Diagram
+	Legend             []legend
+	Hops               []pageHop
+}
+
+type pageFinding struct{ Kind, Message, Hop, URL string }
+
+type legend struct{ Class, Text string }
+
+// pageHop is a hop, or a run of silent ones.
+type pageHop struct {
+	ID, TTL, Loss, MTU string
+	Faulty             bool
+	Routers            []pageRouter
+}
+
+type pageRouter struct {
+	ID, Title, Class, Mark string
+	Notes                  []string
+	// Only holds the reply of a router that needs no table of them.
+	Only    *pageReply
+	Replies []pageReply
+	Objects []object
+}
+
+type pageReply struct{ Address, Way, NextHop, Times, Hint string }
+
+func newSection(id string, f Finished) section {
+	m := topology.Of(f.Result)
+	s := section{ID: id, Title: cmp.Or(Escape(f.Target.Name), address(f.Target.Address)), Verdict: "not reached", Class: "bad", Facts: facts(f.Result)}
+	if a := address(f.Target.Address); a != s.Title {
+		s.Address = a
+	}
+	if f.Reached {
+		s.Verdict, s.Class = fmt.Sprint("reached at hop ", f.Hops[len(f.Hops)-1].TTL), "good"
+	} else if f.Interrupted {
+		s.Verdict, s.Class = "interrupted", "unsure"
+	}
+	for _, finding := range f.Findings {
+		s.Findings = append(s.Findings, pageFinding{Escape(string(finding.Kind)), Escape(finding.Message), fmt.Sprint("hop ", finding.TTL), "#" + s.hopID(finding.TTL)})
+	}
+	anchor, at := map[*topology.Router]string{}, map[int][]pageRouter{}
+	for i, r := range slices.Concat(m.Routers, m.Unplaced) {
+		anchor[r] = fmt.Sprintf("%s-r%d", id, i+1)
+		at[r.TTL] = append(at[r.TTL], newPageRouter(anchor[r], r, f.Target))
+	}
+	s.addHops(f.Result, at)
+	if s.Drawing = draw(f.Result, m, anchor); s.Drawing != nil {
+		s.Legend = slices.DeleteFunc([]legend{{"tunnel", "tunnel"}, {"dead", "dead link"}, {"silent", "no answer"}, {"idle", "listed, not followed"}},
+			func(l legend) bool {
+				return !slices.ContainsFunc(s.Drawing.Wires, func(w *diagram.Wire) bool { return w.Class == l.Class })
+			})
+	}
+	return s
+}
+
+func (s *section) hopID(ttl int) string { return fmt.Sprintf("%s-h%d", s.ID, ttl) }
+
+func facts(r trace.Result) []string {
+	facts := []string{strings.ToUpper(string(r.Protocol)), count(r.ProbesSent, "probe", "probes")}
+	if r.Discarded > 0 {
+		facts = append(facts, count(r.Discarded, "malformed reply", "malformed replies")+" discarded")
+	}
+	switch g := r.Graph; {
+	case g == nil:
+		return append(facts, "one flow")
+	case g.Complete:
+		return append(facts, count(len(g.Links), "link", "links"), "complete: every router listed its paths")
+	default:
+		return append(facts, count(len(g.Links), "link", "links"), "not known to be complete")
+	}
+}
+
+func (s *section) addHops(result trace.Result, at map[int][]pageRouter) {
+	var runStart, runSent int // of the silent hops just before
+	for _, hop := range result.Hops {
+		h := pageHop{ID: s.hopID(hop.TTL), TTL: fmt.Sprint(hop.TTL), Faulty: hasFinding(result, hop.TTL), Routers: at[hop.TTL]}
+		h.MTU = number("", uint32(hop.MTU))
+		lost := hop.Sent
+		for _, r := range hop.Responders {
+			lost -= len(r.RTTMillis)
+		}
+		switch {
+		case len(h.Routers) > 0 || h.Faulty || h.MTU != "":
+			if runStart, runSent = 0, 0; lost > 0 {
+				h.Loss = fmt.Sprintf("no answer to %d of %s", lost, count(hop.Sent, "probe", "probes"))
+			}
+		case runStart != 0:
+			s.Hops = s.Hops[:len(s.Hops)-1]
+			fallthrough
+		default:
+			runStart, runSent = cmp.Or(runStart, hop.TTL), runSent+hop.Sent
+			h.TTL, h.Loss = ttlRange(runStart, hop.TTL), "no answer to "+count(runSent, "probe", "probes")
+		}
+		s.Hops = append(s.Hops, h)
+	}
+}
+
+func newPageRouter(id string, r *topology.Router, target trace.Target) pageRouter {
+	p := pageRouter{ID: id, Class: routerClass(r, target), Mark: stopMark(r, target), Objects: objectsOf(r)}
+	p.Title, _ = routerNames(r)
+	note := func(text string) {
+		if text != "" && text != p.Title && !slices.Contains(p.Notes, text) {
+			p.Notes = append(p.Notes, text)
+		}
+	}
+	note(tunnelText(r))
+	for _, reply := range r.Replies {
+		note(Escape(reply.Name))
+		note(origin(reply))
+		p.Replies = append(p.Replies, newPageReply(reply))
+	}
+	slices.SortStableFunc(p.Replies, func(a, b pageReply) int { return strings.Compare(a.Way, b.Way) })
+	if len(p.Replies) == 1 && p.Replies[0].Way == "" && p.Replies[0].NextHop == "" {
+		p.Only, p.Replies = &p.Replies[0], nil
+		if !r.InTunnel() && p.Only.Address != p.Title {
+			p.Notes = slices.Insert(p.Notes, 0, p.Only.Address)
+		}
+	}
+	return p
+}
+
+func newPageReply(reply trace.Responder) pageReply {
+	s := topology.Subject(reply)
+	row := pageReply{
+		Address: address(reply.Address), Times: roundTrips(reply.RTTMillis),
+		NextHop: prefixed("next hop ", cmp.Or(address(s.NextHop.Address), shortName(s.NextHop))),
+		Hint:    strings.Join(each(reply.RTTMillis, millis), " ") + " ms from " + address(reply.Address),
+	}
+	if node := reply.UnderlayNode(); node.Address.IsValid() {
+		row.Address = address(node.Address)
+	}
+	if in, out := link(s.Incoming, s.IncomingSub), link(s.Outgoing, s.OutgoingSub); in != "" || out != "" {
+		row.Way = cmp.Or(in, "?") + " → " + cmp.Or(out, "?")
+	}
+	if reply.ICMP != nil {
+		row.Hint += fmt.Sprintf(", ICMP type %d code %d", reply.ICMP.Type, reply.ICMP.Code)
+	}
+	return row
+}
+
+// roundTrips lists a few times, and gives the range of many.
+func roundTrips(times []float64) string {
+	if len(times) > 3 {
+		return fmt.Sprintf("%d × %.2f–%.2f ms", len(times), slices.Min(times), slices.Max(times))
+	}
+	return strings.Join(each(times, func(ms float64) string { return fmt.Sprintf("%.2f ", ms) }), "") + "ms"
+}

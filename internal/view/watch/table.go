@@ -1,0 +1,231 @@
+package watch
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/charmbracelet/x/ansi"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/view/report"
+)
+
+const (
+	gutter = 5 // the cursor and the TTL
+	// minSpark leaves room for the longest note.
+	minSpark = len("rate-limited")
+	minName  = len("255.255.255.255")
+	// fairName is the width of name that is worth giving up a column for.
+	fairName = 26
+)
+
+type column struct {
+	title string
+	width int
+	// keep ranks the columns for a narrow screen: the lowest goes first.
+	keep int
+	text func(Stats) string
+}
+
+var columns = []column{
+	{"Loss", 7, 7, func(s Stats) string { return when(s.Received > 0, lossText(s.Loss)) }},
+	{"Sent", 5, 1, func(s Stats) string { return when(s.Sent > 0, sentText(s.Sent)) }},
+	{"Last", 6, 5, func(s Stats) string { return when(s.Received > 0, millis(s.Last)) }},
+	{"Mean", 6, 6, func(s Stats) string { return when(s.Received > 0, millis(s.Mean)) }},
+	{"Best", 6, 2, func(s Stats) string { return when(s.Received > 0, millis(s.Best)) }},
+	{"Worst", 6, 4, func(s Stats) string { return when(s.Received > 0, millis(s.Worst)) }},
+	{"Jitter", 7, 3, func(s Stats) string { return when(s.Received > 1, millis(s.Jitter)) }},
+}
+
+func when(condition bool, text string) string {
+	if condition {
+		return text
+	}
+	return ""
+}
+
+// lossText never rounds some loss to none, nor most to all.
+func lossText(p float64) string {
+	switch p {
+	case 0, 100:
+		return fmt.Sprintf("%.0f%%", p)
+	}
+	return fmt.Sprintf("%.1f%%", min(max(p, 0.1), 99.9))
+}
+
+func sentText(n int) string {
+	for _, unit := range []string{"", "k", "M"} {
+		if n < 1000 || n < 10000 && unit == "" {
+			return strconv.Itoa(n) + unit
+		}
+		n /= 1000
+	}
+	return strconv.Itoa(n) + "G"
+}
+
+func millis(ms float64) string {
+	switch {
+	case ms < 9.995:
+		return fmt.Sprintf("%.2f", ms)
+	case ms < 999.95:
+		return fmt.Sprintf("%.1f", ms)
+	case ms < 99999.5:
+		return fmt.Sprintf("%.0f", ms)
+	}
+	return fmt.Sprintf("%.0fs", ms/1000)
+}
+
+// table lays rows out.
+type table struct {
+	palette
+	target      netip.Addr
+	columns     []column
+	name, spark int   // widths
+	parts       []int // the width of each part of a router's cell that is shown
+}
+
+// showParts settles on the first n parts of the routers' cells, and returns the
+// width that they need.
+func (t *table) showParts(rows []row, n int) (width int) {
+	t.parts = make([]int, n)
+	for i := range rows {
+		parts := t.router(&rows[i])[:n]
+		for j, part := range parts {
+			// A part that ends its cell may run on into the place of the next.
+			if join("", parts[j+1:]...) != "" {
+				t.parts[j] = max(t.parts[j], ansi.StringWidth(part))
+			}
+		}
+	}
+	for i := range rows {
+		width = max(width, ansi.StringWidth(join(" ", t.cell(&rows[i]), t.mark(&rows[i]))))
+	}
+	return max(width, minName)
+}
+
+func (t *table) cell(r *row) (text string) {
+	for i, part := range t.router(r)[:len(t.parts)] {
+		text += part + spaces(t.parts[i]+2-ansi.StringWidth(part))
+	}
+	return strings.TrimRight(text, " ")
+}
+
+// fitTable shares a screen's width among names, figures and the sparkline.
+func fitTable(p palette, r *Report, width int) table {
+	t := table{palette: p, target: r.Target.Address, columns: slices.Clone(columns)}
+	room := width - gutter - 1 - minSpark
+	for _, c := range columns {
+		room -= c.width
+	}
+	need := t.showParts(r.rows, 1)
+	for len(t.columns) > 2 && (room < minName || len(t.columns) == len(columns) && room < min(need, fairName)) {
+		least := slices.MinFunc(t.columns, func(a, b column) int { return a.keep - b.keep })
+		t.columns = slices.DeleteFunc(t.columns, func(c column) bool { return c.keep == least.keep })
+		room += least.width
+	}
+	for n := 3; n > 0; n-- {
+		if t.name = t.showParts(r.rows, n); t.name <= room {
+			break
+		}
+	}
+	t.name = min(t.name, max(room, minName))
+	t.spark = min(minSpark+room-t.name, historyLen)
+	return t
+}
+
+func (t *table) heading() string {
+	line := fit(" Hop Router", gutter+t.name)
+	for _, c := range t.columns {
+		line += fmt.Sprintf("%*s", c.width, c.title)
+	}
+	return t.paint(faint, line+when(t.spark > 0, " Latency"))
+}
+
+// router is a row's name, address and interfaces.
+func (t *table) router(r *row) []string {
+	if len(r.responders) == 0 {
+		return []string{t.paint(faint, "* no reply"), "", ""}
+	}
+	reply, strong := &r.latest, bold
+	if r.former {
+		strong = faint
+	}
+	name, address := cmp.Or(reply.Extensions.Node.Name.String(), reply.Name), reply.Address.String()
+	if u := reply.UnderlayNode(); u != (icmpext.Node{}) {
+		name, address = label(reply), when(!u.Name.IsZero() && u.Address.IsValid(), u.Address.String())
+	} else if name == "" {
+		name, address = address, ""
+	}
+	crossing := report.Crossing(*reply)
+	// A line that changed with each flow could not be read.
+	for _, other := range r.responders {
+		if other.Address != reply.Address && address == reply.Address.String() {
+			address = ""
+		}
+		if c := report.Crossing(other.Responder); c != "" && c != crossing {
+			crossing = count(len(r.responders), "way")
+		}
+	}
+	return []string{join(" ", t.paint(faint, reply.AS.String()), t.paint(strong, report.Escape(name))), report.Escape(address), t.paint(cyan, crossing)}
+}
+
+func (t *table) mark(r *row) string {
+	return when(len(r.responders) > 0, t.paint(red, report.Mark(r.latest, t.target)))
+}
+
+// line is one row. first says that it is the first of its hop.
+func (t *table) line(r *row, first, selected bool) string {
+	ttl := fmt.Sprintf("%3s", when(first, strconv.Itoa(r.key.ttl)))
+	line := " " + t.paint(faint, ttl)
+	if selected {
+		line = t.paint(inverse, ">"+ttl)
+	}
+	mark := t.mark(r)
+	name := ansi.Truncate(t.cell(r), t.name-ansi.StringWidth(when(mark != "", " "+mark)), "…")
+	line += " " + fit(join(" ", name, mark), t.name)
+	for i, c := range t.columns {
+		text, colour := c.text(r.Stats), plain
+		switch {
+		case i == 0 && len(r.responders) > 0 && r.Sent > 0 && r.Received == 0:
+			text, colour = lossText(r.Loss), red
+		case r.former:
+			colour = faint
+		case i == 0 && r.Loss > 0:
+			colour = red
+		}
+		line += spaces(c.width-len(text)) + t.paint(colour, text)
+	}
+	note := t.paint(amber, when(r.limited(), "rate-limited"))
+	if r.former {
+		note = t.paint(faint, "former path")
+	}
+	room := t.spark - ansi.StringWidth(when(note != "", note+" "))
+	return strings.TrimRight(line+" "+join(" ", note, when(len(r.responders) > 0, t.sparkline(r.history, room))), " ")
+}
+
+// sparkline draws the latest round trips, oldest first. The scale starts at zero
+// and is at least a millisecond, so that noise looks flat.
+func (p palette) sparkline(history []float64, width int) string {
+	history = history[len(history)-min(len(history), max(width, 0)):]
+	bars, top := []rune("▁▂▃▄▅▆▇"), 1.0 // a full block would touch the row above
+	for _, ms := range history {
+		top = max(top, ms)
+	}
+	// A steady path stays low, and leaves the upper bars for spikes.
+	if answered := slices.DeleteFunc(slices.Clone(history), func(ms float64) bool { return ms == lost }); len(answered) > 0 {
+		top = max(top, 3*slices.Min(answered))
+	}
+	var line strings.Builder
+	for _, ms := range history {
+		if ms == lost {
+			line.WriteString(p.paint(red, "×"))
+		} else {
+			line.WriteString(p.paint(green, string(bars[min(int(ms/top*float64(len(bars))), len(bars)-1)])))
+		}
+	}
+	return line.String()
+}

@@ -1,0 +1,128 @@
+package watch
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/trace"
+)
+
+const textWidth = 80
+
+// WriteText prints the report as a table. every prints each field of each
+// extension object, in place of a summary.
+func (r *Report) WriteText(w io.Writer, every bool) error {
+	p := palette(report.WantsColour(w))
+	t := table{palette: p, target: r.Target.Address, columns: columns}
+	t.name = t.showParts(r.rows, 2)
+	lines := []string{r.title(p) + ", from " + r.Started.Format(time.DateTime), t.heading()}
+	for i := range r.rows {
+		row := &r.rows[i]
+		lines = append(lines, t.line(row, r.startsHop(i), false))
+		for _, responder := range row.responders {
+			lines = append(lines, r.beneath(p, row, responder, every)...)
+		}
+	}
+	lines = append(append(lines, r.findingLines(p, textWidth)...), r.logLines(p, r.news(), textWidth)...)
+	_, err := io.WriteString(w, strings.Join(append(lines, r.verdict(p)), "\n")+"\n")
+	return err
+}
+
+func (r *Report) startsHop(i int) bool { return i == 0 || r.rows[i-1].key.ttl != r.rows[i].key.ttl }
+
+func (r *Report) title(p palette) string {
+	address := r.Target.Address.String()
+	name := cmp.Or(r.Target.Name, address)
+	return join(" ", "watch", p.paint(bold, report.Escape(name)), when(name != address, "("+report.Escape(address)+")"),
+		fmt.Sprintf("by %s every %gs", r.Protocol, r.Interval)) + when(r.Flows > 1, ", "+count(r.Flows, "flow"))
+}
+
+// verdict says how the path does from end to end.
+func (r *Report) verdict(p palette) string {
+	rounds := " in " + count(r.Rounds, "round")
+	switch {
+	case r.Rounds == 0:
+		return p.paint(faint, "no round finished")
+	case r.flowsOut == r.Flows:
+		return p.paint(red, "OUTAGE, "+lossText(r.Loss)+" loss") + rounds
+	case !r.Reached:
+		return p.paint(red, "not reached") + rounds
+	case r.Loss > 0:
+		return p.paint(red, lossText(r.Loss)+" loss") + rounds
+	}
+	return p.paint(green, "no loss") + rounds
+}
+
+// describe is one responder's address, kind of reply and figures.
+func (r *Report) describe(p palette, responder Responder) string {
+	kind := responder.Reason().String()
+	if responder.Arrived(r.Target.Address) {
+		kind = "the target"
+	}
+	return join("  ", report.Escape(responder.Address.String()), report.Escape(responder.Name), p.paint(faint, kind), responder.figures())
+}
+
+// beneath is what the table says of a responder under its router's line.
+func (r *Report) beneath(p palette, of *row, responder Responder, every bool) (lines []string) {
+	several := len(of.responders) > 1
+	if several && !every { // each path has a line of its own
+		responder.Extensions.Multipath = icmpext.Multipath{}
+	}
+	for _, line := range report.Objects(responder.Responder, every, bool(p)) {
+		lines = append(lines, " "+line)
+	}
+	switch {
+	case !several:
+		return lines
+	case !every && len(lines) == 1 && report.Crossing(responder.Responder) != "":
+		return []string{join("  ", lines[0], p.paint(faint, responder.figures()))}
+	}
+	return append([]string{spaces(gutter) + r.describe(p, responder)}, lines...)
+}
+
+func (r Responder) figures() string {
+	return join(", ", when(r.Sent > 0, fmt.Sprintf("%d of %d answered", r.Received, r.Sent)), when(r.Received > 0, "mean "+millis(r.Mean)+" ms"))
+}
+
+// news is the log without the findings that still hold, and are shown anyway.
+func (r *Report) news() []Event {
+	return slices.DeleteFunc(slices.Clone(r.Events), func(e Event) bool {
+		return slices.ContainsFunc(r.Findings, func(f trace.Finding) bool { return f.Message == e.Message })
+	})
+}
+
+func (r *Report) findingLines(p palette, width int) (lines []string) {
+	for _, f := range r.Findings {
+		colour := red
+		if f.Kind == trace.RateLimited {
+			colour = amber
+		}
+		lines = append(lines, p.wrap(p.paint(colour, "! "), colour, report.Escape(f.Message), width)...)
+	}
+	if r.Discarded > 0 {
+		lines = append(lines, p.paint(amber, fmt.Sprint("! malformed replies discarded: ", r.Discarded)))
+	}
+	return lines
+}
+
+// logLines gives the date too, once the log is not all of the first day.
+func (r *Report) logLines(p palette, events []Event, width int) (lines []string) {
+	if r.EventsDropped > 0 {
+		lines = append(lines, p.paint(faint, count(r.EventsDropped, "earlier event")+" dropped"))
+	}
+	layout := time.TimeOnly
+	if n := len(events); n > 0 && events[n-1].Time.Format(time.DateOnly) != r.Started.Format(time.DateOnly) {
+		layout = time.Stamp
+	}
+	colours := map[EventKind]ink{PathChange: amber, Outage: red, SendFailed: red, Recovery: green}
+	for _, e := range events {
+		lines = append(lines, p.wrap(p.paint(faint, e.Time.Format(layout))+" ", colours[e.Kind], report.Escape(e.Message), width)...)
+	}
+	return lines
+}

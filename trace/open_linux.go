@@ -111,6 +111,11 @@ func (s *socket) newSocket(typ, protocol int, o Options) (int, error) {
 			return 0, fmt.Errorf("interface %q: %w", o.Interface, err)
 		}
 	}
+	if o.Mark != 0 {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(o.Mark)); err != nil {
+			return 0, fmt.Errorf("a firewall mark needs root or CAP_NET_ADMIN: %w", err)
+		}
+	}
 	if err := unix.SetsockoptInt(fd, s.ip.level, s.ip.class, int(o.TrafficClass)); err != nil {
 		return 0, fmt.Errorf("set the traffic class: %w", err)
 	}

@@ -41,6 +41,9 @@ type Options struct {
 	Source netip.Addr
 	// Interface names the interface that probes leave by.
 	Interface string
+	// Mark is the firewall mark of probes, by which Linux may route them. It needs
+	// CAP_NET_ADMIN or CAP_NET_RAW.
+	Mark uint32
 	// TrafficClass is the IPv4 type of service or the IPv6 traffic class.
 	TrafficClass uint8
 	// PacketLen is the size of a UDP or ICMP probe with its IP header, up to

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"os"
+	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
 )
@@ -16,6 +18,9 @@ type Result struct {
 	Schema   int      `json:"schema"`
 	Target   Target   `json:"target"`
 	Protocol Protocol `json:"protocol"`
+	// Started and Source say when and from where the trace was made.
+	Started time.Time `json:"started,omitzero"`
+	Source  Source    `json:"source,omitzero"`
 	// Reached is set when the target itself gave a final answer.
 	Reached bool `json:"reached"`
 	// ProbesSent includes repeated probes, and those past the last hop.
@@ -29,7 +34,17 @@ type Result struct {
 }
 
 func newResult(target netip.Addr, o Options) Result {
-	return Result{Schema: schemaVersion, Target: Target{Address: target}, Protocol: o.Protocol, Hops: []Hop{}}
+	name, _ := os.Hostname() // a host without a name is left unnamed
+	return Result{
+		Schema: schemaVersion, Target: Target{Address: target}, Protocol: o.Protocol, Hops: []Hop{},
+		Started: time.Now().UTC().Truncate(time.Millisecond), Source: Source{Name: name, Address: o.Source},
+	}
+}
+
+// Source is the host that a trace was made from.
+type Source struct {
+	Name    string     `json:"name,omitzero"`
+	Address netip.Addr `json:"address,omitzero"`
 }
 
 // Target is where a trace goes.

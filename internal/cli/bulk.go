@@ -16,7 +16,6 @@ import (
 	"github.com/whichhop/whichhop/internal/input/targets"
 	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
 	"github.com/whichhop/whichhop/internal/lookup/hostname"
-	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -28,7 +27,7 @@ const lookupsAtOnce = 32
 type bulkJob struct {
 	traceJob
 	file  string
-	tally *report.Tally
+	tally *tally
 	known hopinfo.Cache
 	// fail ends the run with an error.
 	fail               context.CancelCauseFunc
@@ -49,8 +48,8 @@ func (j *bulkJob) run() error {
 		list = f
 	}
 	j.known.Finder = j.finder
-	j.tally = report.NewTally(j.cmd.OutOrStdout(), j.cmd.ErrOrStderr(), func() int { return countTargets(list) })
-	defer j.tally.Close()
+	j.tally = newTally(j.cmd.OutOrStdout(), j.cmd.ErrOrStderr(), func() int { return countTargets(list) })
+	defer j.tally.bar.Close()
 	var ctx context.Context
 	ctx, j.fail = context.WithCancelCause(j.cmd.Context())
 	defer j.fail(nil)
@@ -140,7 +139,7 @@ func (j *bulkJob) read(ctx context.Context, list io.Reader, requests chan<- trac
 
 func (j *bulkJob) complain(line int, err error) {
 	j.badLine.Store(true)
-	j.tally.Failure(func() { complain(j.cmd.ErrOrStderr(), fmt.Errorf("%s, line %d: %w", j.file, line, err)) })
+	j.tally.failure(func() { complain(j.cmd.ErrOrStderr(), fmt.Errorf("%s, line %d: %w", j.file, line, err)) })
 }
 
 // printer starts to look up the responders, and returns a function that waits
@@ -156,7 +155,7 @@ func (j *bulkJob) printer(ctx context.Context, o trace.Outcome) func() {
 		if !o.Result.Reached {
 			j.unreached.Store(true)
 		}
-		j.tally.Result(func() {
+		j.tally.result(func() {
 			if err := j.results.write(o.Result, interrupted); err != nil {
 				j.fail(err)
 			}

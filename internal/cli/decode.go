@@ -17,7 +17,9 @@ import (
 	"github.com/whichhop/whichhop/internal/input/capture"
 	"github.com/whichhop/whichhop/internal/input/decode"
 	"github.com/whichhop/whichhop/internal/input/textfile"
+	"github.com/whichhop/whichhop/internal/view/progress"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 const maxHex = 1 << 20
@@ -41,7 +43,7 @@ func newDecodeCommand() *cobra.Command {
 		if j.options, err = wire.options(); err != nil {
 			return err
 		}
-		j.write = (&report.Records{Out: j.out, Colour: report.WantsColour(cmd.OutOrStdout()), Lint: *lint}).Write
+		j.write = (&report.Records{Out: j.out, Colour: style.WantsColour(cmd.OutOrStdout()), Lint: *lint}).Write
 		if format.value == "json" {
 			j.write = func(r *decode.Record) error { return report.JSON(j.out, r) }
 		}
@@ -98,7 +100,7 @@ func (j *decodeJob) file(name string) error {
 		}
 		defer f.Close()
 		var erase func()
-		in, erase = report.WithProgress(f, j.cmd.OutOrStdout(), j.cmd.ErrOrStderr())
+		in, erase = progress.Reader(f, j.cmd.OutOrStdout(), j.cmd.ErrOrStderr())
 		defer erase()
 	}
 	buffered := bufio.NewReader(flushing{in, j.out})

@@ -8,6 +8,7 @@ import (
 	"github.com/whichhop/whichhop/internal/input/saved"
 	"github.com/whichhop/whichhop/internal/view/pathdiff"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 func newDiffCommand() *cobra.Command {
@@ -40,7 +41,7 @@ file that cannot be read.`,
 			return err
 		}
 		out, status := cmd.OutOrStdout(), 0
-		coloured := report.WantsColour(out)
+		coloured := style.WantsColour(out)
 		write := func(d pathdiff.Diff) error {
 			if d.Changed {
 				status = int(errBadAnswer)

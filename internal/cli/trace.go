@@ -12,6 +12,7 @@ import (
 	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
 	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -145,7 +146,7 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	}()
 
 	out := j.cmd.OutOrStdout()
-	text := report.Trace{Out: out, Target: target, Colour: report.WantsColour(out), Every: j.flags.every}
+	text := report.Trace{Out: out, Target: target, Colour: style.WantsColour(out), Every: j.flags.every}
 	hops := []trace.Hop{}
 	for await := range found {
 		hops = append(hops, await()...)

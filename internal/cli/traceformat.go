@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -48,7 +49,7 @@ func (w *resultWriter) write(result trace.Result, interrupted bool) error {
 }
 
 func (w *resultWriter) text(result trace.Result, interrupted bool) (err error) {
-	text := report.Trace{Out: w.out, Target: result.Target, Colour: report.WantsColour(w.out), Every: w.every}
+	text := report.Trace{Out: w.out, Target: result.Target, Colour: style.WantsColour(w.out), Every: w.every}
 	if w.maxTTL == 0 {
 		err = text.SavedHeader(result.Protocol)
 	} else {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/internal/view/watch"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -121,7 +122,7 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 
 	names := watch.NewNames(ctx, finder)
 	session := watch.NewSession(trace.Target{Name: host, Address: address}, options, interval, names)
-	if !w.report && w.format.value == "text" && report.IsScreen(out) {
+	if !w.report && w.format.value == "text" && style.IsScreen(out) {
 		err = session.Show(ctx, w.rounds, out)
 	} else {
 		if !cmd.Flags().Changed("count") {

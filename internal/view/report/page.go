@@ -3,6 +3,8 @@ package report
 import (
 	"bytes"
 	"unicode/utf8"
+
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 const (
@@ -36,10 +38,7 @@ func (p *page) padTo(column int) {
 
 func (p *page) put(text string, c colour) {
 	p.column += utf8.RuneCountInString(text)
-	if p.coloured && c != plain {
-		text = "\x1b[" + string(c) + "m" + text + "\x1b[0m"
-	}
-	p.WriteString(text)
+	p.WriteString(style.Palette(p.coloured).Paint(c, text))
 }
 
 func (p *page) endLine() {

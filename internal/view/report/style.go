@@ -2,31 +2,26 @@
 package report
 
 import (
-	"io"
-	"os"
 	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
-// colour is the parameter of an ANSI graphic rendition sequence.
-type colour string
-
+// Short names, for lines that hold several spans.
 const (
-	plain colour = ""
-	bold  colour = "1"
-	faint colour = "2"
-	red   colour = "31"
-	green colour = "32"
-	amber colour = "33"
-	cyan  colour = "36"
+	plain = style.Plain
+	bold  = style.Bold
+	faint = style.Faint
+	red   = style.Red
+	green = style.Green
+	amber = style.Amber
+	cyan  = style.Cyan
 )
 
-// WantsColour reports whether w is a terminal whose user has not refused colour.
-func WantsColour(w io.Writer) bool {
-	return os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb" && isTerminal(w)
-}
+type colour = style.Style
 
 // Escape makes text from the network safe to print. Control characters,
 // invisible ones, invalid UTF-8 and backslashes become Go escapes.

@@ -1,9 +1,7 @@
 package report
 
 import (
-	"io"
 	"net/netip"
-	"os"
 	"strings"
 
 	"github.com/whichhop/whichhop/trace"
@@ -35,6 +33,3 @@ func Crossing(r trace.Responder) string {
 
 // Mark returns traceroute's annotation, such as !H, or "" for an ordinary reply.
 func Mark(r trace.Responder, target netip.Addr) string { return mark(r, target) }
-
-// IsScreen reports whether w is a terminal that can be drawn on.
-func IsScreen(w io.Writer) bool { return os.Getenv("TERM") != "dumb" && isTerminal(w) }

@@ -10,6 +10,7 @@ import (
 	"github.com/charmbracelet/x/ansi"
 
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 const help = `up, down, k, j   choose a router, or scroll; also PgUp, PgDn, Home, End
@@ -64,7 +65,7 @@ func (s *screen) pageLines() []string {
 	case detailPage:
 		return s.detailLines()
 	case logPage:
-		findings := s.report.findingLines(s.palette, s.width)
+		findings := s.report.findingLines(s.Palette, s.width)
 		if len(findings) > 0 {
 			findings = append([]string{""}, findings...)
 		}
@@ -75,14 +76,14 @@ func (s *screen) pageLines() []string {
 
 // header gives the verdict its room first.
 func (s *screen) header() string {
-	status := s.report.verdict(s.palette)
+	status := s.report.verdict(s.Palette)
 	if s.report.Rounds == 0 {
-		status = s.paint(faint, "probing…")
+		status = s.Paint(style.Faint, "probing…")
 	}
 	if s.session.paused.Load() {
-		status = s.paint(inverse, " PAUSED ") + " " + status
+		status = s.Paint(style.Inverse, " PAUSED ") + " " + status
 	}
-	return fit(s.report.title(s.palette), max(s.width-ansi.StringWidth(status)-1, 0)) + " " + status
+	return fit(s.report.title(s.Palette), max(s.width-ansi.StringWidth(status)-1, 0)) + " " + status
 }
 
 // footer drops keys from the left until the rest fit.
@@ -101,7 +102,7 @@ func (s *screen) footer() string {
 	keys = append(keys, [][2]string{{"p", pause}, {"r", "reset"}, {"n", dns}, {"?", "help"}, {"q", "quit"}}...)
 	line := ""
 	for _, k := range slices.Backward(keys) {
-		longer := join("  ", s.paint(bold, k[0])+" "+s.paint(faint, k[1]), line)
+		longer := join("  ", s.Paint(style.Bold, k[0])+" "+s.Paint(style.Faint, k[1]), line)
 		if ansi.StringWidth(longer) > s.width {
 			break
 		}
@@ -114,7 +115,7 @@ func (s *screen) rule(title, note string) string {
 	note = when(note != "", " "+note+" ─")
 	title = ansi.Truncate(title, max(s.width-ansi.StringWidth(note)-4, 0), "…")
 	fill := strings.Repeat("─", max(s.width-ansi.StringWidth(title+note)-3, 0))
-	return s.paint(faint, "─ ") + s.paint(bold, title) + s.paint(faint, " "+fill+note)
+	return s.Paint(style.Faint, "─ ") + s.Paint(style.Bold, title) + s.Paint(style.Faint, " "+fill+note)
 }
 
 // overview stacks the table, the findings, the details and the log. The table
@@ -126,7 +127,7 @@ func (s *screen) overview(height int) []string {
 		minDetails  = 4
 		minLog      = 3
 	)
-	findings, details, log := s.report.findingLines(s.palette, s.width), s.detailLines(), s.logLines(s.report.news())
+	findings, details, log := s.report.findingLines(s.Palette, s.width), s.detailLines(), s.logLines(s.report.news())
 	left := height
 	take := func(want, atLeast int) int {
 		n := min(want, left)
@@ -147,7 +148,7 @@ func (s *screen) overview(height int) []string {
 	detailsRoom += take(left, 0)
 
 	if len(findings) > findingsRoom && findingsRoom > 0 {
-		findings[findingsRoom-1] = s.paint(amber, "! more findings: press l")
+		findings[findingsRoom-1] = s.Paint(style.Amber, "! more findings: press l")
 	}
 	lines := append(s.table(tableRoom), findings[:findingsRoom]...)
 	if detailsRoom > 0 {
@@ -162,7 +163,7 @@ func (s *screen) overview(height int) []string {
 
 // table scrolls as little as keeps the selected row in sight.
 func (s *screen) table(height int) []string {
-	t, rows, cursor := fitTable(s.palette, &s.report, s.width), s.report.rows, s.cursor()
+	t, rows, cursor := fitTable(s.Palette, &s.report, s.width), s.report.rows, s.cursor()
 	room := max(height-1, 0)
 	cut := room < len(rows) && room > 1
 	if cut {
@@ -174,16 +175,16 @@ func (s *screen) table(height int) []string {
 		lines = append(lines, t.line(&rows[i], i == s.top || s.report.startsHop(i), i == cursor))
 	}
 	if below := len(rows) - s.top - room; cut {
-		lines = append(lines, spaces(gutter)+s.paint(faint, join("  ", when(s.top > 0, fmt.Sprint("↑ ", s.top, " more")), when(below > 0, fmt.Sprint("↓ ", below, " more")))))
+		lines = append(lines, spaces(gutter)+s.Paint(style.Faint, join("  ", when(s.top > 0, fmt.Sprint("↑ ", s.top, " more")), when(below > 0, fmt.Sprint("↓ ", below, " more")))))
 	}
 	return lines
 }
 
 func (s *screen) logLines(events []Event) []string {
 	if len(events) == 0 {
-		return []string{s.paint(faint, "no path change or outage since "+s.report.Started.Format(time.TimeOnly))}
+		return []string{s.Paint(style.Faint, "no path change or outage since "+s.report.Started.Format(time.TimeOnly))}
 	}
-	return s.report.logLines(s.palette, events, s.width)
+	return s.report.logLines(s.Palette, events, s.width)
 }
 
 func (s *screen) detailTitle() string {
@@ -208,17 +209,17 @@ func (s *screen) detailLines() (lines []string) {
 	if len(r.responders) > 1 { // first a line for each, to compare them by
 		for _, responder := range r.responders {
 			way := cmp.Or(report.Crossing(responder.Responder), report.Escape(responder.Address.String()))
-			lines = append(lines, " "+join("  ", s.paint(cyan, way), responder.figures()))
+			lines = append(lines, " "+join("  ", s.Paint(style.Cyan, way), responder.figures()))
 		}
 	}
 	for _, responder := range r.responders {
 		if len(lines) > 0 {
 			lines = append(lines, "")
 		}
-		lines = append(lines, s.wrap(" ", plain, s.report.describe(s.palette, responder), s.width)...)
-		found := report.Objects(responder.Responder, true, bool(s.palette))
+		lines = append(lines, wrap(s.Palette, " ", style.Plain, s.report.describe(s.Palette, responder), s.width)...)
+		found := report.Objects(responder.Responder, true, bool(s.Palette))
 		if responder.Extensions.IsZero() && responder.Unreadable == "" {
-			found = append(found, s.paint(faint, "    no ICMP extensions"))
+			found = append(found, s.Paint(style.Faint, "    no ICMP extensions"))
 		}
 		for _, line := range found {
 			lines = append(lines, strings.Split(ansi.Hardwrap(line, max(s.width, 1), true), "\n")...)

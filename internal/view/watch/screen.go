@@ -10,7 +10,7 @@ import (
 
 	tea "charm.land/bubbletea/v2"
 
-	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 // frameTime is the least time between two readings of the session.
@@ -22,7 +22,7 @@ func (s *Session) Show(ctx context.Context, rounds int, out io.Writer) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	// Signals end ctx, and so the probing, which ends the program in good order.
-	program := tea.NewProgram(newScreen(s, palette(report.WantsColour(out))),
+	program := tea.NewProgram(newScreen(s, style.Palette(style.WantsColour(out))),
 		tea.WithOutput(out), tea.WithoutSignalHandler(), tea.WithFPS(30))
 	probed := make(chan error, 1)
 	go func() {
@@ -49,7 +49,7 @@ const (
 
 // screen is the state of the live screen.
 type screen struct {
-	palette
+	style.Palette
 	session       *Session
 	report        Report
 	width, height int
@@ -62,8 +62,8 @@ type screen struct {
 // refresh asks the screen to read the session again.
 type refresh struct{}
 
-func newScreen(s *Session, p palette) *screen {
-	return &screen{palette: p, session: s, report: s.Report()}
+func newScreen(s *Session, p style.Palette) *screen {
+	return &screen{Palette: p, session: s, report: s.Report()}
 }
 
 func (s *screen) Init() tea.Cmd { return s.await }

@@ -9,11 +9,12 @@ import (
 	"github.com/charmbracelet/x/ansi"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
 )
 
 // crowded is a long path with long and wide names, findings and a log.
-func crowded(t *testing.T, p palette) *screen {
+func crowded(t *testing.T, p style.Palette) *screen {
 	s := newScript(t, 1)
 	for n := range 30 {
 		var path []*trace.Responder

@@ -105,7 +105,7 @@ func TestFigures(t *testing.T) {
 	if diff := cmp.Diff([]Stats{want, want}, []Stats{hop.Stats, hop.Responders[0].Stats}, cmpopts.IgnoreUnexported(Stats{})); diff != "" {
 		t.Error(diff)
 	}
-	if got := palette(false).sparkline([]float64{99, 10, lost, 10, 70}, 4); got != "▂×▂▇" {
+	if got := sparkline(false, []float64{99, 10, lost, 10, 70}, 4); got != "▂×▂▇" {
 		t.Error(got)
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 const (
@@ -81,7 +82,7 @@ func millis(ms float64) string {
 
 // table lays rows out.
 type table struct {
-	palette
+	style.Palette
 	target      netip.Addr
 	columns     []column
 	name, spark int   // widths
@@ -115,8 +116,8 @@ func (t *table) cell(r *row) (text string) {
 }
 
 // fitTable shares a screen's width among names, figures and the sparkline.
-func fitTable(p palette, r *Report, width int) table {
-	t := table{palette: p, target: r.Target.Address, columns: slices.Clone(columns)}
+func fitTable(p style.Palette, r *Report, width int) table {
+	t := table{Palette: p, target: r.Target.Address, columns: slices.Clone(columns)}
 	room := width - gutter - 1 - minSpark
 	for _, c := range columns {
 		room -= c.width
@@ -142,17 +143,17 @@ func (t *table) heading() string {
 	for _, c := range t.columns {
 		line += fmt.Sprintf("%*s", c.width, c.title)
 	}
-	return t.paint(faint, line+when(t.spark > 0, " Latency"))
+	return t.Paint(style.Faint, line+when(t.spark > 0, " Latency"))
 }
 
 // router is a row's name, address and interfaces.
 func (t *table) router(r *row) []string {
 	if len(r.responders) == 0 {
-		return []string{t.paint(faint, "* no reply"), "", ""}
+		return []string{t.Paint(style.Faint, "* no reply"), "", ""}
 	}
-	reply, strong := &r.latest, bold
+	reply, strong := &r.latest, style.Bold
 	if r.former {
-		strong = faint
+		strong = style.Faint
 	}
 	name, address := cmp.Or(reply.Extensions.Node.Name.String(), reply.Name), reply.Address.String()
 	if u := reply.UnderlayNode(); u != (icmpext.Node{}) {
@@ -170,46 +171,46 @@ func (t *table) router(r *row) []string {
 			crossing = count(len(r.responders), "way")
 		}
 	}
-	return []string{join(" ", t.paint(faint, reply.AS.String()), t.paint(strong, report.Escape(name))), report.Escape(address), t.paint(cyan, crossing)}
+	return []string{join(" ", t.Paint(style.Faint, reply.AS.String()), t.Paint(strong, report.Escape(name))), report.Escape(address), t.Paint(style.Cyan, crossing)}
 }
 
 func (t *table) mark(r *row) string {
-	return when(len(r.responders) > 0, t.paint(red, report.Mark(r.latest, t.target)))
+	return when(len(r.responders) > 0, t.Paint(style.Red, report.Mark(r.latest, t.target)))
 }
 
 // line is one row. first says that it is the first of its hop.
 func (t *table) line(r *row, first, selected bool) string {
 	ttl := fmt.Sprintf("%3s", when(first, strconv.Itoa(r.key.ttl)))
-	line := " " + t.paint(faint, ttl)
+	line := " " + t.Paint(style.Faint, ttl)
 	if selected {
-		line = t.paint(inverse, ">"+ttl)
+		line = t.Paint(style.Inverse, ">"+ttl)
 	}
 	mark := t.mark(r)
 	name := ansi.Truncate(t.cell(r), t.name-ansi.StringWidth(when(mark != "", " "+mark)), "…")
 	line += " " + fit(join(" ", name, mark), t.name)
 	for i, c := range t.columns {
-		text, colour := c.text(r.Stats), plain
+		text, colour := c.text(r.Stats), style.Plain
 		switch {
 		case i == 0 && len(r.responders) > 0 && r.Sent > 0 && r.Received == 0:
-			text, colour = lossText(r.Loss), red
+			text, colour = lossText(r.Loss), style.Red
 		case r.former:
-			colour = faint
+			colour = style.Faint
 		case i == 0 && r.Loss > 0:
-			colour = red
+			colour = style.Red
 		}
-		line += spaces(c.width-len(text)) + t.paint(colour, text)
+		line += spaces(c.width-len(text)) + t.Paint(colour, text)
 	}
-	note := t.paint(amber, when(r.limited(), "rate-limited"))
+	note := t.Paint(style.Amber, when(r.limited(), "rate-limited"))
 	if r.former {
-		note = t.paint(faint, "former path")
+		note = t.Paint(style.Faint, "former path")
 	}
 	room := t.spark - ansi.StringWidth(when(note != "", note+" "))
-	return strings.TrimRight(line+" "+join(" ", note, when(len(r.responders) > 0, t.sparkline(r.history, room))), " ")
+	return strings.TrimRight(line+" "+join(" ", note, when(len(r.responders) > 0, sparkline(t.Palette, r.history, room))), " ")
 }
 
 // sparkline draws the latest round trips, oldest first. The scale starts at zero
 // and is at least a millisecond, so that noise looks flat.
-func (p palette) sparkline(history []float64, width int) string {
+func sparkline(p style.Palette, history []float64, width int) string {
 	history = history[len(history)-min(len(history), max(width, 0)):]
 	bars, top := []rune("▁▂▃▄▅▆▇"), 1.0 // a full block would touch the row above
 	for _, ms := range history {
@@ -222,9 +223,9 @@ func (p palette) sparkline(history []float64, width int) string {
 	var line strings.Builder
 	for _, ms := range history {
 		if ms == lost {
-			line.WriteString(p.paint(red, "×"))
+			line.WriteString(p.Paint(style.Red, "×"))
 		} else {
-			line.WriteString(p.paint(green, string(bars[min(int(ms/top*float64(len(bars))), len(bars)-1)])))
+			line.WriteString(p.Paint(style.Green, string(bars[min(int(ms/top*float64(len(bars))), len(bars)-1)])))
 		}
 	}
 	return line.String()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -18,8 +19,8 @@ const textWidth = 80
 // WriteText prints the report as a table. every prints each field of each
 // extension object, in place of a summary.
 func (r *Report) WriteText(w io.Writer, every bool) error {
-	p := palette(report.WantsColour(w))
-	t := table{palette: p, target: r.Target.Address, columns: columns}
+	p := style.Palette(style.WantsColour(w))
+	t := table{Palette: p, target: r.Target.Address, columns: columns}
 	t.name = t.showParts(r.rows, 2)
 	lines := []string{r.title(p) + ", from " + r.Started.Format(time.DateTime), t.heading()}
 	for i := range r.rows {
@@ -36,40 +37,40 @@ func (r *Report) WriteText(w io.Writer, every bool) error {
 
 func (r *Report) startsHop(i int) bool { return i == 0 || r.rows[i-1].key.ttl != r.rows[i].key.ttl }
 
-func (r *Report) title(p palette) string {
+func (r *Report) title(p style.Palette) string {
 	address := r.Target.Address.String()
 	name := cmp.Or(r.Target.Name, address)
-	return join(" ", "watch", p.paint(bold, report.Escape(name)), when(name != address, "("+report.Escape(address)+")"),
+	return join(" ", "watch", p.Paint(style.Bold, report.Escape(name)), when(name != address, "("+report.Escape(address)+")"),
 		fmt.Sprintf("by %s every %gs", r.Protocol, r.Interval)) + when(r.Flows > 1, ", "+count(r.Flows, "flow"))
 }
 
 // verdict says how the path does from end to end.
-func (r *Report) verdict(p palette) string {
+func (r *Report) verdict(p style.Palette) string {
 	rounds := " in " + count(r.Rounds, "round")
 	switch {
 	case r.Rounds == 0:
-		return p.paint(faint, "no round finished")
+		return p.Paint(style.Faint, "no round finished")
 	case r.flowsOut == r.Flows:
-		return p.paint(red, "OUTAGE, "+lossText(r.Loss)+" loss") + rounds
+		return p.Paint(style.Red, "OUTAGE, "+lossText(r.Loss)+" loss") + rounds
 	case !r.Reached:
-		return p.paint(red, "not reached") + rounds
+		return p.Paint(style.Red, "not reached") + rounds
 	case r.Loss > 0:
-		return p.paint(red, lossText(r.Loss)+" loss") + rounds
+		return p.Paint(style.Red, lossText(r.Loss)+" loss") + rounds
 	}
-	return p.paint(green, "no loss") + rounds
+	return p.Paint(style.Green, "no loss") + rounds
 }
 
 // describe is one responder's address, kind of reply and figures.
-func (r *Report) describe(p palette, responder Responder) string {
+func (r *Report) describe(p style.Palette, responder Responder) string {
 	kind := responder.Reason().String()
 	if responder.Arrived(r.Target.Address) {
 		kind = "the target"
 	}
-	return join("  ", report.Escape(responder.Address.String()), report.Escape(responder.Name), p.paint(faint, kind), responder.figures())
+	return join("  ", report.Escape(responder.Address.String()), report.Escape(responder.Name), p.Paint(style.Faint, kind), responder.figures())
 }
 
 // beneath is what the table says of a responder under its router's line.
-func (r *Report) beneath(p palette, of *row, responder Responder, every bool) (lines []string) {
+func (r *Report) beneath(p style.Palette, of *row, responder Responder, every bool) (lines []string) {
 	several := len(of.responders) > 1
 	if several && !every { // each path has a line of its own
 		responder.Extensions.Multipath = icmpext.Multipath{}
@@ -81,7 +82,7 @@ func (r *Report) beneath(p palette, of *row, responder Responder, every bool) (l
 	case !several:
 		return lines
 	case !every && len(lines) == 1 && report.Crossing(responder.Responder) != "":
-		return []string{join("  ", lines[0], p.paint(faint, responder.figures()))}
+		return []string{join("  ", lines[0], p.Paint(style.Faint, responder.figures()))}
 	}
 	return append([]string{spaces(gutter) + r.describe(p, responder)}, lines...)
 }
@@ -97,32 +98,32 @@ func (r *Report) news() []Event {
 	})
 }
 
-func (r *Report) findingLines(p palette, width int) (lines []string) {
+func (r *Report) findingLines(p style.Palette, width int) (lines []string) {
 	for _, f := range r.Findings {
-		colour := red
+		colour := style.Red
 		if f.Kind == trace.RateLimited {
-			colour = amber
+			colour = style.Amber
 		}
-		lines = append(lines, p.wrap(p.paint(colour, "! "), colour, report.Escape(f.Message), width)...)
+		lines = append(lines, wrap(p, p.Paint(colour, "! "), colour, report.Escape(f.Message), width)...)
 	}
 	if r.Discarded > 0 {
-		lines = append(lines, p.paint(amber, fmt.Sprint("! malformed replies discarded: ", r.Discarded)))
+		lines = append(lines, p.Paint(style.Amber, fmt.Sprint("! malformed replies discarded: ", r.Discarded)))
 	}
 	return lines
 }
 
 // logLines gives the date too, once the log is not all of the first day.
-func (r *Report) logLines(p palette, events []Event, width int) (lines []string) {
+func (r *Report) logLines(p style.Palette, events []Event, width int) (lines []string) {
 	if r.EventsDropped > 0 {
-		lines = append(lines, p.paint(faint, count(r.EventsDropped, "earlier event")+" dropped"))
+		lines = append(lines, p.Paint(style.Faint, count(r.EventsDropped, "earlier event")+" dropped"))
 	}
 	layout := time.TimeOnly
 	if n := len(events); n > 0 && events[n-1].Time.Format(time.DateOnly) != r.Started.Format(time.DateOnly) {
 		layout = time.Stamp
 	}
-	colours := map[EventKind]ink{PathChange: amber, Outage: red, SendFailed: red, Recovery: green}
+	colours := map[EventKind]style.Style{PathChange: style.Amber, Outage: style.Red, SendFailed: style.Red, Recovery: style.Green}
 	for _, e := range events {
-		lines = append(lines, p.wrap(p.paint(faint, e.Time.Format(layout))+" ", colours[e.Kind], report.Escape(e.Message), width)...)
+		lines = append(lines, wrap(p, p.Paint(style.Faint, e.Time.Format(layout))+" ", colours[e.Kind], report.Escape(e.Message), width)...)
 	}
 	return lines
 }

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"net"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
@@ -15,10 +15,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// minIPv6MTU is the size below which Linux turns IPv6 off on a link.
+const minIPv6MTU = 1280
+
 // Lab is a network that has been built.
 type Lab struct {
 	// Nodes is in the order of the description.
-	Nodes []*Node
+	Nodes  []*Node
+	cables [][2]Port
 }
 
 // Node returns the node of that name, or nil.
@@ -27,6 +31,22 @@ func (l *Lab) Node(name string) *Node {
 		return l.Nodes[i]
 	}
 	return nil
+}
+
+// find is [Lab.Node] for a name that a user typed.
+func (l *Lab) find(name string) (*Node, error) {
+	if n := l.Node(name); n != nil {
+		return n, nil
+	}
+	return nil, fmt.Errorf("no node is called %q: choose from %s", name, l.nodeList())
+}
+
+func (l *Lab) nodeList() string {
+	var names []string
+	for _, n := range l.Nodes {
+		names = append(names, n.Name)
+	}
+	return strings.Join(names, ", ")
 }
 
 // Close removes the network.
@@ -79,9 +99,13 @@ func (l *Lab) build(network *Network, program string) error {
 	var all errgroup.Group
 	for i, spec := range network.Nodes {
 		all.Go(func() error {
-			err := l.Nodes[i].Do(spec.route)
-			if err == nil && spec.Router && !spec.Plain && network.Serve != "" {
-				_, err = l.Nodes[i].Serve(program, network.Serve)
+			err := l.Nodes[i].Do(spec.finish)
+			config := spec.Serve
+			if config == "" && spec.Router && !spec.Plain {
+				config = network.Serve
+			}
+			if err == nil && config != "" {
+				_, err = l.Nodes[i].Serve(program, config)
 			}
 			if err != nil {
 				return fmt.Errorf("node %s: %w", spec.Name, err)
@@ -97,6 +121,7 @@ func (n *Network) hosts() string {
 	lines := []string{"127.0.0.1 localhost\n"}
 	for _, node := range n.Nodes {
 		for _, address := range node.Loopback {
+			address, _, _ = strings.Cut(address, "/")
 			lines = append(lines, address+" "+node.Name+"\n")
 		}
 	}
@@ -104,22 +129,26 @@ func (n *Network) hosts() string {
 }
 
 func sysctl(line string) error {
-	name, value, _ := strings.Cut(line, "=")
-	return os.WriteFile("/proc/sys/net/"+name, []byte(value), 0)
+	file, value, err := parseSysctl(line)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(file, []byte(value), 0)
 }
 
 func (s NodeSpec) prepare() error {
 	settings := []string{
 		"ipv6/conf/default/accept_dad=0", "ipv6/conf/default/addr_gen_mode=1", "ipv6/conf/default/accept_ra=0",
 		"ipv4/conf/all/rp_filter=0", "ipv4/conf/default/rp_filter=0", "ipv4/ip_forward=0",
-		"ipv4/icmp_ratemask=0", "ipv6/icmp/ratemask=\n", "ipv4/ping_group_range=0 0",
+		"ipv4/icmp_ratemask=0", "ipv6/icmp/ratemask=", "ipv4/ping_group_range=0 0",
 	}
 	if s.Router {
 		settings = append(settings, "ipv4/ip_forward=1", "ipv6/conf/all/forwarding=1",
 			"ipv4/fib_multipath_hash_policy=1", "ipv6/fib_multipath_hash_policy=1")
 	}
 	for _, line := range append(settings, s.Sysctls...) {
-		if err := sysctl(line); err != nil {
+		// The settings of an interface wait until it is there.
+		if err := sysctl(line); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
@@ -129,21 +158,34 @@ func (s NodeSpec) prepare() error {
 	return raise("lo", s.Loopback, true)
 }
 
+// finish sets what needs the node's links.
+func (s NodeSpec) finish() error {
+	for _, line := range s.Sysctls {
+		if err := sysctl(line); err != nil {
+			return fmt.Errorf("sysctl %q: %w", line, err)
+		}
+	}
+	for _, line := range s.Routes {
+		if err := addRoute(line); err != nil {
+			return fmt.Errorf("route %q: %w", line, err)
+		}
+	}
+	return nil
+}
+
 func raise(name string, addresses []string, up bool) error {
 	link, err := netlink.LinkByName(name)
 	if err == nil && up {
 		err = netlink.LinkSetUp(link)
 	}
 	for _, text := range addresses {
-		if ip := net.ParseIP(text); ip != nil {
-			text = netlink.NewIPNet(ip).String()
-		}
-		address, parseErr := netlink.ParseAddr(text)
+		prefix, parseErr := parsePrefix(text)
 		if err = errors.Join(err, parseErr); err != nil {
 			break
 		}
-		address.Flags = unix.IFA_F_NODAD
-		err = netlink.AddrAdd(link, address)
+		if err = netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(prefix), Flags: unix.IFA_F_NODAD}); err != nil {
+			return fmt.Errorf("address %s: %w", text, err)
+		}
 	}
 	return err
 }
@@ -153,6 +195,7 @@ func (l *Lab) connect(spec LinkSpec) error {
 	if len(a) < 2 || len(b) < 2 || l.Node(a[0]) == nil || l.Node(b[0]) == nil {
 		return errors.New(`expected "NODE INTERFACE [ADDRESS/BITS...]" at both ends`)
 	}
+	l.cables = append(l.cables, [2]Port{{a[0], a[1]}, {b[0], b[1]}})
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name, attrs.MTU = a[1], spec.MTU
 	pair := netlink.NewVeth(attrs)
@@ -163,7 +206,7 @@ func (l *Lab) connect(spec LinkSpec) error {
 	plug := func(end []string, up bool) error {
 		n := l.Node(end[0])
 		addresses := end[2:]
-		if !spec.NoLinkLocal {
+		if !spec.NoLinkLocal && (spec.MTU == 0 || spec.MTU >= minIPv6MTU) {
 			addresses = append(addresses, fmt.Sprintf("fe80::%d/64", slices.Index(l.Nodes, n)+1))
 		}
 		return n.Do(func() error { return raise(end[1], addresses, up) })

@@ -13,6 +13,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// configFile is how a daemon finds the configuration that it inherits.
+const configFile = "/proc/self/fd/3"
+
 // Daemon is "whichhop serve" running on a node.
 type Daemon struct {
 	*os.Process
@@ -32,7 +35,7 @@ func (n *Node) Serve(program, config string) (*Daemon, error) {
 	}
 	d := &Daemon{config: os.NewFile(uintptr(fd), "config"), exited: make(chan struct{}), written: make(chan struct{}, 1)}
 	// In a session of its own, Ctrl-C in a lab's shell does not reach it.
-	cmd := exec.Command(program, "serve", "--config", "/proc/self/fd/3")
+	cmd := exec.Command(program, "serve", "--config", configFile)
 	cmd.SysProcAttr = &unix.SysProcAttr{Pdeathsig: unix.SIGKILL, Setsid: true}
 	cmd.ExtraFiles, cmd.Stderr = []*os.File{d.config}, d
 	if err = d.Configure(config); err == nil {
@@ -46,7 +49,13 @@ func (n *Node) Serve(program, config string) (*Daemon, error) {
 		_ = cmd.Wait() // the log says why
 		close(d.exited)
 	}()
-	return d, d.Await("ready")
+	if err := d.Await("ready"); err != nil {
+		if mistake, ok := strings.CutPrefix(d.Log(), "whichhop: "+configFile+":"); ok {
+			err = fmt.Errorf(`"serve", line %s`, strings.TrimSpace(mistake))
+		}
+		return d, err
+	}
+	return d, nil
 }
 
 // Daemon returns the node's daemon, or nil.

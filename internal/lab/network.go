@@ -3,16 +3,8 @@
 package lab
 
 import (
-	"embed"
-	"fmt"
 	"io"
-	"strings"
-
-	"github.com/pelletier/go-toml/v2"
 )
-
-//go:embed networks/*.toml
-var networks embed.FS
 
 // Network describes a network. docs/lab.md gives the format.
 type Network struct {
@@ -45,6 +37,8 @@ type NodeSpec struct {
 	Sysctls []string
 	// Plain keeps the daemon off this router.
 	Plain bool
+	// Serve is this node's own configuration of the daemon, in place of the network's.
+	Serve string
 }
 
 // LinkSpec describes a cable. Each end is "NODE INTERFACE [ADDRESS/BITS...]".
@@ -65,35 +59,10 @@ type TunnelSpec struct {
 	TTL uint8
 }
 
-// Step is one whichhop command of a demo, run on the first host.
+// Step is one whichhop command of a demo, run on the first host. It may be
+// "lab on", "lab break" or "lab mend".
 type Step struct {
 	Say, Run string
-}
-
-// Names lists the built-in networks.
-func Names() (names []string) {
-	files, _ := networks.ReadDir("networks") // embedded, so it is there
-	for _, f := range files {
-		names = append(names, strings.TrimSuffix(f.Name(), ".toml"))
-	}
-	return names
-}
-
-// Load returns a built-in network.
-func Load(name string) (*Network, error) {
-	f, err := networks.Open("networks/" + strings.ToLower(name) + ".toml")
-	if err != nil {
-		return nil, fmt.Errorf("no network is called %q: choose from %s", name, strings.Join(Names(), ", "))
-	}
-	defer f.Close()
-	var n Network
-	if err := toml.NewDecoder(f).DisallowUnknownFields().Decode(&n); err != nil {
-		return nil, fmt.Errorf("network %s: %w", name, err)
-	}
-	if n.Tiers != nil {
-		n.AddTiers(n.Tiers)
-	}
-	return &n, nil
 }
 
 // Session holds the streams of the commands that a user runs in a network.

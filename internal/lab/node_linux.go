@@ -14,6 +14,7 @@ import (
 // Node is a host or a router: a thread with its own network, host name and mounts.
 type Node struct {
 	Name      string
+	thread    int
 	namespace *os.File
 	work      chan func()
 	daemon    *Daemon
@@ -39,6 +40,7 @@ func (n *Node) serve(locked chan<- struct{}) {
 		close(locked)
 		return
 	}
+	n.thread = unix.Gettid()
 	close(locked)
 	for f := range n.work {
 		f()

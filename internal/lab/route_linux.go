@@ -4,44 +4,39 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"strings"
+	"net/netip"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
-func (s NodeSpec) route() error {
-	for _, line := range s.Routes {
-		if err := addRoute(line); err != nil {
-			return fmt.Errorf("route %q: %w", line, err)
-		}
-	}
-	return nil
-}
-
 func addRoute(line string) error {
-	parts := strings.Split(line, " via ")
-	_, destination, err := net.ParseCIDR(parts[0])
+	r, err := parseRoute(line)
 	if err != nil {
 		return err
 	}
-	route := &netlink.Route{Dst: destination}
-	for _, part := range parts[1:] {
-		address, device, onDevice := strings.Cut(part, " dev ")
-		hop := &netlink.NexthopInfo{Gw: net.ParseIP(address)}
-		if hop.Gw == nil {
-			return errors.New(`expected "PREFIX via ADDRESS [dev NAME] [via ...]"`)
-		}
-		if destination.IP.To4() != nil && hop.Gw.To4() == nil {
+	request := &netlink.Route{Dst: ipNet(r.to)}
+	for _, next := range r.nextHops {
+		hop := &netlink.NexthopInfo{Gw: next.via.AsSlice()}
+		if r.to.Addr().Is4() && !next.via.Is4() {
 			hop.Via, hop.Gw = &netlink.Via{AddrFamily: netlink.FAMILY_V6, Addr: hop.Gw}, nil
 		}
-		if onDevice {
-			link, err := netlink.LinkByName(device)
+		if next.device != "" {
+			link, err := netlink.LinkByName(next.device)
 			if err != nil {
-				return err
+				return fmt.Errorf("%s: %w", next.device, err)
 			}
 			hop.LinkIndex = link.Attrs().Index
 		}
-		route.MultiPath = append(route.MultiPath, hop)
+		request.MultiPath = append(request.MultiPath, hop)
 	}
-	return netlink.RouteAdd(route)
+	err = netlink.RouteAdd(request)
+	if errors.Is(err, unix.ENETUNREACH) || errors.Is(err, unix.EHOSTUNREACH) {
+		return errors.New("a next hop is in no subnet of this node's links")
+	}
+	return err
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }

@@ -16,24 +16,28 @@ import (
 var errForbidden = errors.New("this system does not let you make namespaces: run the same command as root with sudo, " +
 	"or on Ubuntu allow them with: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0")
 
+// withoutRoot is said once, so that a missing interface is not taken for a fault.
+const withoutRoot = `This runs without root, so routers may not steer a probe to see where it goes.
+Where a route has several paths, they often cannot show the way out or the next
+hop, and leave them out. Run the same command with sudo to see those too.
+
+`
+
 // Demo builds each network in turn, runs its steps, and returns an exit status.
 func (s Session) Demo(ctx context.Context, networks []*Network) (int, error) {
 	if os.Geteuid() != 0 {
 		return s.againAsRoot(ctx)
 	}
-	for _, network := range networks {
-		status, err := s.within(network, func(host *Node, program string) error {
-			fmt.Fprintf(s.Out, "%s\n\n%s\n", network.About, network.Picture)
-			for _, step := range network.Steps {
-				fmt.Fprintf(s.Out, "# %s\n$ whichhop %s\n", step.Say, step.Run)
-				cmd := s.command(ctx, program, strings.Fields(step.Run)...)
-				// Status 1 is a fault found, which some networks are there to show.
-				if err := host.Run(cmd); err != nil && (cmd.ProcessState == nil || cmd.ProcessState.ExitCode() != 1) {
-					return err
-				}
-				fmt.Fprintln(s.Out)
+	for i, network := range networks {
+		if len(network.Steps) == 0 {
+			return 0, errors.New(`the network has no [[step]] to show: use "whichhop lab" for a shell in it`)
+		}
+		status, err := within(network, func(l *Lab) error {
+			if i == 0 && inUserNamespace() {
+				fmt.Fprint(s.Out, withoutRoot)
 			}
-			return nil
+			fmt.Fprintf(s.Out, "%s\n\n%s\n", network.About, network.Picture)
+			return s.runSteps(ctx, l.Nodes[0], network.Steps)
 		})
 		if ctx.Err() != nil {
 			return 128 + int(syscall.SIGINT), nil
@@ -45,31 +49,50 @@ func (s Session) Demo(ctx context.Context, networks []*Network) (int, error) {
 	return 0, nil
 }
 
+func (s Session) runSteps(ctx context.Context, host *Node, steps []Step) error {
+	for _, step := range steps {
+		fmt.Fprintf(s.Out, "# %s\n$ whichhop %s\n", step.Say, step.Run)
+		// Status 1 is a fault found, which some networks are there to show.
+		err := s.run(ctx, host, strings.Fields("whichhop "+step.Run))
+		if status, _ := exitStatus(err); err != nil && status != 1 {
+			return err
+		}
+		fmt.Fprintln(s.Out)
+	}
+	return nil
+}
+
 // Run runs a command, or else a shell, on the network's first host, and
-// returns its exit status. "whichhop" there is this program.
+// returns its exit status.
 func (s Session) Run(network *Network, command []string) (int, error) {
-	// Ctrl-C is for the command, which the terminal also sends it to.
-	signal.Notify(make(chan os.Signal, 1), os.Interrupt)
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+	ctx, stop := untilTerminated()
 	defer stop()
 	if os.Geteuid() != 0 {
 		return s.againAsRoot(ctx)
 	}
-	if len(command) == 0 {
-		command = []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh")}
-		fmt.Fprintf(s.Err, "%s\nYou are on %s. Leave the shell to remove the network.\n", network.Picture, network.Nodes[0].Name)
-	}
-	return s.within(network, func(host *Node, program string) error {
-		if command[0] == "whichhop" {
-			command[0] = program
+	return within(network, func(l *Lab) error {
+		if len(command) == 0 {
+			if inUserNamespace() {
+				fmt.Fprint(s.Err, withoutRoot)
+			}
+			fmt.Fprintf(s.Err, `%s
+You are on %s. Leave the shell to remove the network.
+"whichhop lab on NODE" opens a shell on another node, and "whichhop lab break"
+breaks a cable.
+`, cmp.Or(network.Picture, "Nodes: "+l.nodeList()), l.Nodes[0].Name)
 		}
-		cmd := s.command(ctx, command[0], command[1:]...)
-		cmd.Env = append(os.Environ(), "PATH="+filepath.Dir(program)+":"+os.Getenv("PATH"))
-		return host.Run(cmd)
+		return s.run(ctx, l.Nodes[0], command)
 	})
 }
 
-func (s Session) within(network *Network, f func(host *Node, program string) error) (int, error) {
+// untilTerminated leaves Ctrl-C to the user's command, which the terminal also sends it to.
+func untilTerminated() (context.Context, context.CancelFunc) {
+	signal.Notify(make(chan os.Signal, 1), os.Interrupt)
+	return signal.NotifyContext(context.Background(), syscall.SIGTERM)
+}
+
+// within builds a network, in which the commands that f starts can find the other nodes.
+func within(network *Network, f func(*Lab) error) (int, error) {
 	program, err := os.Executable()
 	if err != nil {
 		return 0, err
@@ -79,7 +102,37 @@ func (s Session) within(network *Network, f func(host *Node, program string) err
 		return 0, err
 	}
 	defer l.Close()
-	return exitStatus(f(l.Nodes[0], program))
+	published, err := l.publish()
+	if err != nil {
+		return 0, err
+	}
+	defer published.Close()
+	// Users seldom have ip, nft and traceroute in their path, and here they are root.
+	path := filepath.Dir(program) + ":" + os.Getenv("PATH") + ":/usr/sbin:/sbin"
+	if err := errors.Join(os.Setenv(labVariable, published.Name()), os.Setenv("PATH", path)); err != nil {
+		return 0, err
+	}
+	return exitStatus(f(l))
+}
+
+// run runs a command, or else a shell, on a node. "whichhop" there is this program.
+func (s Session) run(ctx context.Context, n *Node, command []string) (err error) {
+	if len(command) == 0 {
+		command = []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh")}
+	}
+	name := command[0]
+	if name == "whichhop" {
+		if name, err = os.Executable(); err != nil {
+			return err
+		}
+	}
+	return n.Run(s.command(ctx, name, command[1:]...))
+}
+
+// inUserNamespace reports whether only some of the machine's users exist here.
+func inUserNamespace() bool {
+	users, err := os.ReadFile("/proc/self/uid_map")
+	return err == nil && !strings.Contains(string(users), "4294967295")
 }
 
 func (s Session) command(ctx context.Context, name string, args ...string) *exec.Cmd {

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -58,4 +59,56 @@ func (n *Network) AddTiers(tiers [][]string) {
 		}
 		n.Nodes = append(n.Nodes, *nodes[name])
 	}
+}
+
+// maxTierLinks is how many of the subnets 10.N.0.0/24 the hosts leave for cables between tiers.
+const maxTierLinks = 253
+
+// expandTiers adds the tiers of a description. A node that has the name of one
+// of theirs adds its settings to that one.
+func (n *Network) expandTiers() error {
+	if err := n.checkTiers(); err != nil || len(n.Tiers) == 0 {
+		return err
+	}
+	own := n.Nodes
+	n.Nodes = nil
+	n.AddTiers(n.Tiers)
+	made := len(n.Nodes)
+	for _, node := range own {
+		i := slices.IndexFunc(n.Nodes[:made], func(s NodeSpec) bool { return s.Name == node.Name })
+		if i < 0 {
+			n.Nodes = append(n.Nodes, node)
+			continue
+		}
+		node.Router = node.Router || n.Nodes[i].Router
+		node.Routes = append(n.Nodes[i].Routes, node.Routes...)
+		n.Nodes[i] = node
+	}
+	return nil
+}
+
+func (n *Network) checkTiers() error {
+	links := 0
+	for i, tier := range n.Tiers {
+		switch {
+		case len(tier) == 0:
+			return fmt.Errorf("tiers: tier %d is empty", i+1)
+		case len(tier) > 1 && (i == 0 || i == len(n.Tiers)-1):
+			return errors.New("tiers: the first and the last tier must each have one router, since a host has one cable")
+		case slices.Contains(tier, "a") || slices.Contains(tier, "f"):
+			return errors.New(`tiers: "a" and "f" are the hosts at the two ends: give the routers other names`)
+		case i > 0:
+			links += len(tier) * len(n.Tiers[i-1])
+		}
+	}
+	if links > maxTierLinks {
+		return fmt.Errorf("tiers: there are %d cables between them; the limit is %d", links, maxTierLinks)
+	}
+	routers := slices.Concat(n.Tiers...)
+	for _, name := range n.Gone {
+		if !slices.Contains(routers, name) {
+			return fmt.Errorf("gone: no router of the tiers is called %.70q", name)
+		}
+	}
+	return nil
 }

@@ -143,11 +143,16 @@ func TestNothingIsLeft(t *testing.T) {
 func TestFailuresAreOneLine(t *testing.T) {
 	unprivileged := "setpriv --bounding-set -all --inh-caps -all whichhop "
 	for command, want := range map[string]string{
-		"whichhop trace nowhere.invalid":          `"nowhere.invalid"`,
-		"whichhop demo nothing":                   "choose from broken-overlay,",
-		unprivileged + "trace -T 10.2.0.2":        "need root or CAP_NET_RAW",
-		unprivileged + "serve --config /dev/null": "run it as root",
-		unprivileged + "demo":                     "run the same command as root with sudo",
+		"whichhop trace nowhere.invalid":                                      `"nowhere.invalid"`,
+		"whichhop demo nothing":                                               "choose from broken-overlay,",
+		"whichhop lab on x -- true":                                           "choose from a, b, c,",
+		"whichhop lab break b eth9":                                           "choose from swp1, swp2, swp3",
+		"whichhop lab break b swp2 --loss 101":                                "from 0 to 100",
+		"WHICHHOP_LAB= whichhop lab mend":                                     "only inside a lab",
+		"echo 'tiers = [[\"b\"]]\nserve = \"x=1\"' | whichhop lab /dev/stdin": `node b: "serve", line 1: `,
+		unprivileged + "trace -T 10.2.0.2":                                    "need root or CAP_NET_RAW",
+		unprivileged + "serve --config /dev/null":                             "run it as root",
+		unprivileged + "demo":                                                 "run the same command as root with sudo",
 	} {
 		out := output(t, root, "lab", "diamond", "--", "sh", "-c", command+" 2>&1; echo $?")
 		if !strings.Contains(out, want) || strings.Count(out, "\n") != 2 || !strings.HasSuffix(out, "\n2\n") {

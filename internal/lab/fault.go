@@ -1,0 +1,43 @@
+package lab
+
+import "fmt"
+
+// Fault is what a broken cable does to packets. It tells neither end: the link
+// stays up, and ARP and neighbour discovery still cross it.
+type Fault struct {
+	// LossPercent of packets are lost, at random. At 100 the cable is a black hole.
+	LossPercent float64
+	// MTU, unless it is zero, is the size of the largest IP packet that passes.
+	MTU int
+	// OneWay spares the packets that arrive on the interface named.
+	OneWay bool
+}
+
+func (f Fault) check() error {
+	if inRange := f.LossPercent >= 0 && f.LossPercent <= 100; !inRange {
+		return fmt.Errorf("a loss of %v%% is not from 0 to 100", f.LossPercent)
+	}
+	if f.MTU != 0 && (f.MTU < minMTU || f.MTU > maxMTU) {
+		return fmt.Errorf("an MTU of %d is not from %d to %d", f.MTU, minMTU, maxMTU)
+	}
+	return nil
+}
+
+// String says what the fault loses.
+func (f Fault) String() string {
+	some, large := fmt.Sprintf("%v%% of packets", f.LossPercent), fmt.Sprintf("every packet over %d bytes", f.MTU)
+	switch {
+	case f.LossPercent == 100:
+		return "every packet"
+	case f.MTU == 0:
+		return some
+	case f.LossPercent == 0:
+		return large
+	}
+	return some + " and " + large
+}
+
+// Port is one end of a cable.
+type Port struct{ Node, Interface string }
+
+func (p Port) String() string { return p.Node + " " + p.Interface }

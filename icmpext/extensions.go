@@ -77,8 +77,11 @@ type Extensions struct {
 	Router
 	Multipath Multipath `json:"multipath,omitzero"`
 	// Underlay is the router beneath a tunnel that the error came from.
-	Underlay Router   `json:"underlay,omitzero"`
-	Unknown  []Object `json:"unknown,omitempty"`
+	Underlay Router `json:"underlay,omitzero"`
+	// Pointer is the byte of the packet at which its headers grew too long for
+	// the router (RFC 8883).
+	Pointer uint32   `json:"pointer,omitzero"`
+	Unknown []Object `json:"unknown,omitempty"`
 }
 
 // Object is an object whose class, C-Type or role this package does not know.
@@ -102,13 +105,14 @@ func (h *Hex) UnmarshalText(text []byte) (err error) {
 
 // IsZero reports whether there are no objects.
 func (e Extensions) IsZero() bool {
-	return e.Router.IsZero() && e.Multipath.IsZero() && e.Underlay.IsZero() && len(e.Unknown) == 0
+	return e.Router.IsZero() && e.Multipath.IsZero() && e.Underlay.IsZero() && e.Pointer == 0 && len(e.Unknown) == 0
 }
 
 // Reset empties e and keeps its slices' memory.
 func (e *Extensions) Reset() {
 	e.reset()
 	e.Underlay.reset()
+	e.Pointer = 0
 	e.Multipath, e.Unknown = Multipath{Members: e.Multipath.Members[:0]}, e.Unknown[:0]
 }
 
@@ -138,6 +142,7 @@ func (e *Extensions) appendStructure(b []byte, family Family, o Options) ([]byte
 	if b, err = e.Multipath.appendObjects(b, o.multipathClass(), family); err != nil {
 		return b, err
 	}
+	b = appendPointer(b, e.Pointer)
 	for _, u := range e.Unknown {
 		var at int
 		b, at = beginObject(b)

@@ -22,6 +22,9 @@ type fields struct {
 	b     []byte
 	at    int // not a shrinking b, since storing a pointer costs more
 	fault string
+	// longName is set once a name has been skipped. Its length still says
+	// where the next field is, so it costs nothing else.
+	longName bool
 }
 
 func (f *fields) rest() []byte { return f.b[f.at:] }
@@ -66,11 +69,21 @@ func (f *fields) address() netip.Addr {
 }
 
 func (f *fields) name(n *Name) {
-	if rest := f.rest(); len(rest) == 0 || rest[0] == 0 || rest[0]%4 != 0 || rest[0] > maxName+1 {
+	if rest := f.rest(); len(rest) == 0 || rest[0] == 0 || rest[0]%4 != 0 {
 		f.fail("has a name whose length is not a multiple of 4 up to 64")
-	} else if b := f.take(int(rest[0])); b != nil {
+	} else if b := f.take(int(rest[0])); len(b) > maxName+1 {
+		f.longName = true
+	} else if b != nil {
 		n.setPadded(b[1:])
 	}
+}
+
+// skippedName returns the problem of an object that was read but for its name, or nil.
+func (f *fields) skippedName(o *object) *Problem {
+	if !f.longName {
+		return nil
+	}
+	return unreadable("name-length", o.offset, "a name is over 63 bytes long, and is left out")
 }
 
 func appendBareAddress(b []byte, a netip.Addr) []byte {

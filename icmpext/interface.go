@@ -82,11 +82,15 @@ func (p *parser) interfaceObject(r *Router, o *object) *Problem {
 	role, is2007 := o.ctype&roleMask, o.class == classInterface && p.Layout == Layout2007
 	switch {
 	case o.class == classSubIP:
-		role = roleOutgoingSub
+		// Its unassigned roles are kept apart from class 2's by their low bits.
+		role = roleOutgoingSub | o.ctype>>4
 	case is2007:
 		role = role2007(o.ctype)
 	}
-	bit := uint8(1) << (role >> 5)
+	bit := uint32(1) << (role >> 5)
+	if unassigned := role &^ roleMask; unassigned != 0 {
+		bit = 1 << (8 + unassigned)
+	}
 	if p.roles&bit != 0 {
 		return discard("duplicate-role", o.offset, "two interface objects have the same role")
 	}
@@ -102,12 +106,14 @@ func (p *parser) interfaceObject(r *Router, o *object) *Problem {
 	} else {
 		into.read(&f, o.ctype)
 	}
-	if f.fault == "" {
-		return nil
-	}
-	*into = Interface{}
-	if o.class == classInterface && !is2007 && fits2007(o) {
+	// Bytes left over count too: a 2007 name would otherwise be shown as an MTU.
+	if (f.fault != "" || len(f.rest()) != 0) && o.class == classInterface && !is2007 && fits2007(o) {
+		*into = Interface{}
 		return unreadable("layout-2007", o.offset, "an interface object is not valid RFC 5837, but fits the 2007 layout")
 	}
-	return unreadable("bad-object", o.offset, "an interface object "+f.fault)
+	if f.fault != "" {
+		*into = Interface{}
+		return unreadable("bad-object", o.offset, "an interface object "+f.fault)
+	}
+	return f.skippedName(o)
 }

@@ -45,7 +45,9 @@ func fits2007(o *object) bool {
 	var i Interface
 	f := fields{b: o.payload}
 	i.read2007(&f, o.ctype)
-	return o.ctype&0xB0 == 0 && f.fault == "" && len(f.rest()) == 0
+	// An MTU in the name's place starts with zeros.
+	named := o.ctype&hasName2007 == 0 || i.Name.b[0] != 0
+	return o.ctype&0xB0 == 0 && f.fault == "" && len(f.rest()) == 0 && named
 }
 
 func (i *Interface) append2007(b []byte, ctype uint8) []byte {

@@ -64,12 +64,16 @@ func (m *Member) inFamily(ctype uint8) bool {
 	return (!m.Address.IsValid() || afi(m.Address) == ctype) && (!m.NextHop.IsValid() || afi(m.NextHop) == ctype)
 }
 
-// sameInterface never compares addresses, which unnumbered links share.
+// sameInterface never goes by addresses alone, which unnumbered links share.
+// Members with no ifIndex or name to compare are told apart by their sequence numbers.
 func (m *Member) sameInterface(other *Member) bool {
 	if m.Index != 0 && other.Index != 0 {
 		return m.Index == other.Index
 	}
-	return !m.Name.IsZero() && m.Name == other.Name
+	if !m.Name.IsZero() && !other.Name.IsZero() {
+		return m.Name == other.Name
+	}
+	return m.Sequence != 0 && m.Sequence == other.Sequence && m.Address == other.Address && m.NextHop == other.NextHop
 }
 
 func (m *Multipath) parse(o *object) *Problem {
@@ -99,7 +103,7 @@ func (m *Multipath) parse(o *object) *Problem {
 		}
 	}
 	m.Total, m.Members = max(m.Total, uint16(position)), append(m.Members, member)
-	return nil
+	return f.skippedName(o)
 }
 
 func (m *Multipath) appendObjects(b []byte, class uint8, family Family) ([]byte, error) {

@@ -20,7 +20,7 @@ func (n *Node) parse(o *object) *Problem {
 	if *n == (Node{}) {
 		*n = Node{Name: i.Name, Address: i.Address}
 	}
-	return nil
+	return f.skippedName(o)
 }
 
 func (n *Node) appendObject(b []byte) []byte {

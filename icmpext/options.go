@@ -8,6 +8,7 @@ const (
 	classMPLS           = 1
 	classInterface      = 2
 	classIdentification = 3
+	classInformation    = 4
 	classNode           = 5
 	classSubIP          = 7
 

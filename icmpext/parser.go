@@ -11,7 +11,7 @@ type object struct {
 type parser struct {
 	*Options
 	into       *Extensions
-	roles      uint8 // a bit for each role seen
+	roles      uint32 // a bit for each role seen
 	inUnderlay bool
 	// noUnderlay is set for a message type that a head-end may not translate.
 	noUnderlay bool
@@ -53,7 +53,7 @@ func (p *parser) objects(r *Router, b []byte, offset int) (problem *Problem) {
 
 func (p *parser) object(r *Router, o *object) *Problem {
 	switch {
-	case o.class == classInterface:
+	case o.class == classInterface, o.class == classSubIP:
 		return p.interfaceObject(r, o)
 	case o.class == classNode:
 		return r.Node.parse(o)
@@ -65,11 +65,11 @@ func (p *parser) object(r *Router, o *object) *Problem {
 	case o.class == p.underlayClass():
 		return p.underlayObject(o)
 	case p.inUnderlay && o.class != classMPLS:
-		return discard("underlay-class", o.offset, "an underlay object holds a class other than 1, 2 and 5")
-	case o.class == classSubIP && o.ctype&0xF0 == 0:
-		return p.interfaceObject(r, o)
+		return discard("underlay-class", o.offset, "an underlay object holds a class other than 1, 2, 5 and 7")
 	case o.class == p.multipathClass() && (o.ctype == afiIPv4 || o.ctype == afiIPv6):
 		return p.into.Multipath.parse(o)
+	case o.class == classInformation && o.ctype == ctypePointer && o.class != p.multipathClass():
+		return p.pointerObject(o)
 	}
 	return p.unknown(o)
 }

@@ -51,6 +51,7 @@ func TestRandomMessagesRoundTrip(t *testing.T) {
 			},
 			Multipath: maybe(r, Multipath{9, []Member{{1, r.someInterface(f), r.someInterface(f).Address, State(r.IntN(7))}}}),
 			Underlay:  maybe(r, Router{Node: Node{Name: eth0}, Incoming: r.someInterface(IPv4)}),
+			Pointer:   maybe(r, r.Uint32()),
 			Unknown:   maybe(r, []Object{{9, 1, r.bytes(4 * r.IntN(3))}}),
 		}
 		prefix := r.bytes(r.IntN(4))

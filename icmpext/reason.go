@@ -59,3 +59,24 @@ func (r Reason) String() string {
 		"protocol unreachable", "port unreachable", "prohibited", "unreachable", "packet too big", "parameter problem",
 	}[min(r, ParameterProblem)]
 }
+
+// parameterProblems6 has the codes of RFC 4443, RFC 7112, RFC 8754 and, from 5 on, RFC 8883.
+var parameterProblems6 = [...]string{
+	1: "unknown next header", 2: "unknown option", 3: "first fragment lacks some headers", 4: "bad header after segment routing",
+	5: "next header unknown to a router on the way", 6: "extension header too big", 7: "extension header chain too long",
+	8: "too many extension headers", 9: "too many options in extension header", 10: "option too big",
+}
+
+// Describe returns an ICMP type and code of this family in words: the [Reason],
+// and what the code adds to it, as in "unreachable: headers too long".
+func (f Family) Describe(typ, code uint8) string {
+	const headersTooLong = 8
+	reason := f.Reason(typ, code)
+	switch {
+	case f == IPv6 && reason == OtherUnreachable && code == headersTooLong:
+		return reason.String() + ": headers too long"
+	case f == IPv6 && reason == ParameterProblem && code != 0 && int(code) < len(parameterProblems6):
+		return reason.String() + ": " + parameterProblems6[code]
+	}
+	return reason.String()
+}

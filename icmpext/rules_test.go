@@ -26,6 +26,7 @@ const index7 = "00080208 00000007 "
 
 func TestFaultyObjects(t *testing.T) {
 	const member, named = "0010f701 00010002 80000000 00000007 ", "0010f701 00010002 20000000 04657468 "
+	const bare = "0014f701 00010002 40000000 00010000" + hex4
 	for _, c := range []struct {
 		name, objects string
 		class         error
@@ -39,7 +40,13 @@ func TestFaultyObjects(t *testing.T) {
 		{"member name twice", named + named, ErrDiscard, "duplicate-member", 16},
 		{"nested underlay", "0010f800 000cf800" + index7, ErrDiscard, "underlay-nested", 4},
 		{"multipath in underlay", "0014f800" + member, ErrDiscard, "underlay-class", 4},
-		{"class 7 in underlay", "0008f800 00040700", ErrDiscard, "underlay-class", 4},
+		{"pointer in underlay", "000cf800 00080401 00000030", ErrDiscard, "underlay-class", 4},
+		{"sub-IP in both forms in underlay", "000cf800 000402a0 00040700", ErrDiscard, "duplicate-role", 8},
+		{"unassigned class 7 role twice", "00040710 00040710", ErrDiscard, "duplicate-role", 4},
+		{"member sequence twice", bare + bare, ErrDiscard, "duplicate-member", 20},
+		{"unassigned class 7 role in underlay", "0008f800 00040710", ErrUnreadable, "underlay-unknown", 4},
+		{"empty pointer", "00040401", ErrUnreadable, "bad-object", 0},
+		{"2007 name that would pass for an MTU", "00100249 00000005 00657468 30000000", ErrUnreadable, "layout-2007", 0},
 		{"empty underlay", "0004f800", ErrUnreadable, "underlay-empty", 0},
 		{"two underlays", "000cf800" + index7 + "000cf800" + index7, ErrUnreadable, "underlay-twice", 12},
 		{"unknown role in underlay", "0008f800 00040220", ErrUnreadable, "underlay-unknown", 4},
@@ -82,13 +89,48 @@ func TestToleratedObjects(t *testing.T) {
 	const unnumbered = "0014f701 00000002 40000001 00010000" + hex4
 	shared := Member{Interface: Interface{Address: addr4}}
 	for objects, want := range map[string]Extensions{
-		"00040200 00040500":          {},
-		"000c0218 00000007 ffffffff": incoming(Interface{Index: 7}),
-		unnumbered + unnumbered:      {Multipath: Multipath{Total: 2, Members: []Member{shared, shared}}},
+		"00040200 00040500":                   {},
+		"000c0218 00000007 ffffffff":          incoming(Interface{Index: 7}),
+		"00100209 00000007 000005dc 00000000": incoming(Interface{Index: 7, MTU: 1500}),
+		"00080401 00000030":                   {Pointer: 48},
+		"00080401 00000000":                   {Unknown: []Object{{4, 1, Hex{0, 0, 0, 0}}}},
+		unnumbered + unnumbered:               {Multipath: Multipath{Total: 2, Members: []Member{shared, shared}}},
 	} {
 		var m Message
 		same(t, nil, m.Parse(IPv4, wire(IPv4, objects), Options{}))
 		same(t, want, m.Extensions)
+	}
+}
+
+func TestLongNameCostsOnlyTheName(t *testing.T) {
+	long := "44" + strings.Repeat("61", 67)
+	rest := Interface{Index: 7, MTU: 1500}
+	for objects, want := range map[string]Extensions{
+		"00500506 00010000" + hex4 + long:                         router(Router{Node: Node{Address: addr4}}),
+		"0050020b 00000007" + long + "000005dc":                   incoming(rest),
+		"0050070b 00000007" + long + "000005dc":                   router(Router{OutgoingSub: rest}),
+		"0058f701 00010001 b0000000 00000007" + long + "000005dc": {Multipath: Multipath{1, []Member{{Sequence: 1, Interface: rest}}}},
+	} {
+		var m Message
+		wantProblem(t, m.Parse(IPv4, wire(IPv4, objects), Options{}), ErrUnreadable, "name-length", 140)
+		same(t, want, m.Extensions)
+	}
+}
+
+func TestUnderlayHoldsOutgoingSubInEitherForm(t *testing.T) {
+	m := Message{Family: IPv4, Type: 11, Quote: quote128}
+	m.Extensions.Underlay = Router{Node: Node{Address: addr4}, Outgoing: Interface{Index: 1}, OutgoingSub: Interface{Index: 2}}
+	const node = "000c0504 00010000" + hex4
+	for class7, objects := range map[bool]string{
+		false: "0018f800" + node + "000802a8 00000002",
+		true:  "0020f800" + node + "00080288 00000001 00080708 00000002",
+	} {
+		out, err := m.Append(nil, Options{Class7: class7})
+		same(t, nil, err)
+		same(t, wire(IPv4, objects), out)
+		var got Message
+		same(t, nil, got.Parse(IPv4, out, Options{}))
+		same(t, Interface{Index: 2}, got.Extensions.Underlay.OutgoingSub)
 	}
 }
 

@@ -26,7 +26,6 @@ func appendUnderlay(b []byte, r *Router, o Options) ([]byte, error) {
 		return b, ErrValue
 	}
 	b, start := beginObject(b)
-	o.Class7 = false // the envelope may hold only classes 1, 2 and 5
 	b = r.appendObjects(b, o)
 	if len(b)-start-4 > maxUnderlayPayload {
 		return b, ErrTooLong

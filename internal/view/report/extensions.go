@@ -29,6 +29,9 @@ func (p *page) extensions(e icmpext.Extensions, every bool) {
 		p.detail(append(node, crossing(u)...)...)
 	}
 	p.labels("underlay ", e.Underlay.MPLS)
+	if e.Pointer != 0 {
+		p.detail(span{"pointer", faint, 0}, span{pointerText(e.Pointer), plain, 1})
+	}
 	for _, o := range e.Unknown {
 		spans := []span{{fmt.Sprintf("object class %d type %d", o.Class, o.CType), faint, 0}}
 		for i := 0; i < len(o.Payload); i += 4 {

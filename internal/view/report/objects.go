@@ -46,6 +46,10 @@ func labelText(l icmpext.Label) string {
 	return text
 }
 
+func pointerText(pointer uint32) string {
+	return fmt.Sprintf("%d: the headers pass the router's limit at this byte", pointer)
+}
+
 func unknownText(o icmpext.Object) string {
 	return join(" ", fmt.Sprintf("class %d type %d", o.Class, o.CType), fmt.Sprintf("%x", []byte(o.Payload)))
 }
@@ -92,6 +96,9 @@ func replyObjects(r trace.Responder) []object {
 		all = append(all, memberObject(m))
 	}
 	all = append(all, routerObjects("underlay ", e.Underlay)...)
+	if e.Pointer != 0 {
+		all = append(all, object{Role: "pointer", Rest: pointerText(e.Pointer)})
+	}
 	for _, o := range e.Unknown {
 		all = append(all, object{Role: "object", Rest: unknownText(o)})
 	}

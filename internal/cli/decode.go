@@ -55,6 +55,9 @@ func newDecodeCommand() *cobra.Command {
 		for _, name := range files {
 			j.finish(name, j.file(name))
 		}
+		if j.total.frames > 0 || j.status != statusFailure {
+			_, _ = fmt.Fprintln(cmd.ErrOrStderr(), j.total)
+		}
 		return passStatus(j.status, nil)
 	}
 	return cmd
@@ -68,6 +71,20 @@ type decodeJob struct {
 	write   func(*decode.Record) error
 	lint    bool
 	status  int
+	// input counts the frames of the input that is being read, and total those of the ones before.
+	input, total frameCounts
+	// firstMissed says which frame of the input was the first not to be understood, and why.
+	firstMissed error
+}
+
+type frameCounts struct{ frames, messages, missed int }
+
+func (c frameCounts) String() string {
+	noun := "frames"
+	if c.frames == 1 {
+		noun = "frame"
+	}
+	return fmt.Sprintf("%d %s read, %d held a message, %d not understood", c.frames, noun, c.messages, c.missed)
 }
 
 // finish reports an input's failure after all that came before it.
@@ -76,6 +93,15 @@ func (j *decodeJob) finish(name string, err error) {
 		complain(j.cmd.ErrOrStderr(), fmt.Errorf("%s: %w", report.Escape(name), cmp.Or(err, flushErr)))
 		j.status = statusFailure
 	}
+	if j.firstMissed != nil && !errors.Is(j.firstMissed, err) {
+		complain(j.cmd.ErrOrStderr(), fmt.Errorf("%s: %w", report.Escape(name), j.firstMissed))
+	}
+	// An input whose messages may all be out of sight has not passed.
+	if j.lint && j.input.messages == 0 && j.input.missed > 0 {
+		j.status = max(j.status, int(errBadAnswer))
+	}
+	j.total = frameCounts{j.total.frames + j.input.frames, j.total.messages + j.input.messages, j.total.missed + j.input.missed}
+	j.input, j.firstMissed = frameCounts{}, nil
 }
 
 // flushing prints what is known before it waits for more.
@@ -133,9 +159,6 @@ func (j *decodeJob) hex(raw []byte) error {
 	if err != nil {
 		return err
 	}
-	found, write := false, j.write
-	defer func() { j.write = write }()
-	j.write = func(r *decode.Record) error { found = true; return write(r) }
 	err = j.decode(func(f *capture.Frame) error {
 		if len(frames) == 0 {
 			return io.EOF
@@ -143,7 +166,7 @@ func (j *decodeJob) hex(raw []byte) error {
 		*f, frames = frames[0], frames[1:]
 		return nil
 	})
-	if err == nil && !found {
+	if err == nil && j.input.messages == 0 {
 		return errors.New("the bytes hold no ICMP error and no PROBE message")
 	}
 	return err
@@ -159,9 +182,19 @@ func (j *decodeJob) decode(next func(*capture.Frame) error) (skipped error) {
 			return err
 		}
 		record, err := decoder.Decode(frame)
-		if skipped = cmp.Or(skipped, err); record == nil {
+		j.input.frames++
+		if err != nil {
+			if j.input.missed++; j.firstMissed == nil {
+				j.firstMissed = fmt.Errorf("frame %d is the first that was not understood: %w", frame.Number, err)
+			}
+			if _, unknown := errors.AsType[capture.UnknownLinkError](err); unknown {
+				skipped = cmp.Or(skipped, err)
+			}
+		}
+		if record == nil {
 			continue
 		}
+		j.input.messages++
 		if j.lint && len(record.Problems) > 0 {
 			j.status = max(j.status, int(errBadAnswer))
 		}

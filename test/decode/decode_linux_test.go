@@ -9,7 +9,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
-	"os"
+	"io"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -100,7 +100,7 @@ func TestPublicCapturesAgreeWithTshark(t *testing.T) {
 					got = append(got, fmt.Sprint(x.Incoming.Index))
 				}
 			}
-			if !slices.Equal(got, want) || out.Stderr != "" || !strings.Contains(out.Stdout, notes[filepath.Base(file)]) {
+			if !slices.Equal(got, want) || !strings.HasSuffix(out.Stderr, " 0 not understood\n") || !strings.Contains(out.Stdout, notes[filepath.Base(file)]) {
 				t.Errorf("got  %v\nwant %v\n%+v", got, want, out)
 			}
 		})
@@ -124,7 +124,7 @@ func TestLabCapturesInEveryContainer(t *testing.T) {
 				t.Fatalf("%+v", want)
 			}
 			for form, input := range containers(t, file, frames) {
-				if got := run(input, "-"); got != want {
+				if got := run(input, "-"); got.Stdout != want.Stdout || got.Status != want.Status {
 					t.Errorf("%s: %+v", form, got)
 				}
 			}
@@ -147,7 +147,6 @@ func containers(t *testing.T, file string, frames [][]byte) map[string][]byte {
 	}
 	forms["gzip"] = zipped.Bytes()
 
-	macs := strings.Repeat("02", 12)
 	for form, c := range map[string]struct {
 		link   uint32
 		v4, v6 string
@@ -202,6 +201,20 @@ func TestRules(t *testing.T) {
 		{"probe-not-unicast", 0, true, [][]byte{request("e0000001", "0a000002")}},
 		{"probe-not-unicast", 0, true, [][]byte{request("0a000001", "e0000001")}},
 		{"underlay-first", 144, false, [][]byte{extended("0b", "000cf800"+incoming)}},
+		{"reserved", 143, false, [][]byte{extended("0b", "00080218 00000007")}},
+		{"reserved", 143, false, [][]byte{extended("0b", "00040581")}},
+		{"reserved", 146, false, [][]byte{extended("0b", "000c0704 0001ffff 0a000002")}},
+		{"reserved", 150, false, [][]byte{extended("0b", "0010f800 000c0504 0001ffff 0a000002")}},
+		{"reserved", 148, false, [][]byte{extended("0b", "0010f701 00010002 80000001 00000007")}},
+		{"reserved", 153, false, [][]byte{extended("0b", "0010f701 00010002 04000000 04400001")}},
+		{"address-family", 144, false, [][]byte{extended("0b", "00180704 00020000"+host6+"01")}},
+		{"name-encoding", 144, false, [][]byte{extended("0b", "00080502 04fffe00")}},
+		{"name-encoding", 152, false, [][]byte{extended("0b", "0010f701 00010002 20000000 04fffe00")}},
+		{"name-encoding", 144, false, [][]byte{extended("0b", "00080202 04650065")}},
+		{"name-length", 140, false, [][]byte{extended("0b", "00480502 44"+strings.Repeat("61", 67))}},
+		{"object-surplus", 148, false, [][]byte{extended("0b", "000c0708 00000007 00000000")}},
+		{"layout-2007", 140, false, [][]byte{extended("0b", "00100209 00000005 00657468 30000000")}},
+		{"member-sequence", 140, false, [][]byte{extended("0b", member+"0010f701 00010002 80000000 00000008")}},
 		{"object-length", 140, false, [][]byte{extended("0b", "00000208")}},
 		{"probe-echo", 8, false, reply("2b00 0000 0001 0104")},
 		{"probe-code", 1, false, reply("2b03 0000 0001 0100" + byIndex)},
@@ -212,6 +225,23 @@ func TestRules(t *testing.T) {
 		if len(r.Problems) != 1 || r.Problems[0].Kind != c.kind || r.Problems[0].Offset != c.offset || r.Problems[0].Rule == "" || r.Discard != c.discard || out.Status != 1 {
 			t.Errorf("%s: %+v", c.kind, out)
 		}
+	}
+}
+
+func TestProcessingLimitsAreNamed(t *testing.T) {
+	tooLong := unhex("0108 0000 1000 0000" + strings.Repeat("00", 128) + "2000 0000 00080401 000000a8")
+	for want, message := range map[string][]byte{
+		"unreachable: headers too long (type 1, code 8)\n    pointer 168":            tooLong,
+		"parameter problem: too many extension headers (type 4, code 8)  pointer 40": unhex("0408 0000 00000028"),
+		"parameter problem (type 4, code 11)":                                        unhex("040b 0000 00000028"),
+	} {
+		var out strings.Builder
+		if cli.Main([]string{"decode", "--hex", hex.EncodeToString(message)}, nil, &out, io.Discard); !strings.Contains(out.String(), want) {
+			t.Errorf("want %q in %q", want, &out)
+		}
+	}
+	if out := run(nil, "--hex", hex.EncodeToString(tooLong)); out.Status != 0 || !strings.Contains(out.Stdout, `"extensions":{"pointer":168}`) {
+		t.Errorf("%+v", out)
 	}
 }
 
@@ -235,10 +265,8 @@ func TestNineExamplesOfThe2007Layout(t *testing.T) {
 
 func TestHexAsPeoplePasteIt(t *testing.T) {
 	ip := extended("0b", incoming)
-	frame, file := append(unhex(strings.Repeat("02", 12)+"0800"), ip...), filepath.Join(t.TempDir(), "one.pcap")
-	if err := os.WriteFile(file, pcap(1, frame), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	frame := ethernet(ip)
+	file := save(t, pcap(1, frame))
 	var xxd string
 	for i, row := range slices.Collect(slices.Chunk(ip, 16)) {
 		var groups []string
@@ -250,6 +278,7 @@ func TestHexAsPeoplePasteIt(t *testing.T) {
 	for _, text := range []string{
 		fmt.Sprintf("%x", frame), fmt.Sprintf("% X", ip), fmt.Sprintf("%# x", ip[20:]), strings.ReplaceAll(fmt.Sprintf("% x", ip), " ", ":"), "\uFEFF" + xxd,
 		string(peer(t, "tcpdump", "-nx", "-r", file)), string(peer(t, "tcpdump", "-nXX", "-r", file)), string(peer(t, "tshark", "-nx", "-r", file)),
+		string(peer(t, "hexdump", "-C", save(t, ip))), string(peer(t, "od", "-Ax", "-tx1z", save(t, frame))),
 	} {
 		for _, out := range []labtest.Output{run(nil, "--hex", text), run([]byte(text), "-")} {
 			if out.Status != 0 || !strings.Contains(out.Stdout, `"incoming":{"index":7}`) {
@@ -272,6 +301,8 @@ func TestDamagedFiles(t *testing.T) {
 		{whole[:len(whole)-5], 1, 2, "", "cut off after frame 1"},
 		{append(pcap(101, good), unhex("00000000 00000000 ffffffff ffffffff")...), 1, 2, "", "claims 4294967311 bytes"},
 		{[]byte("Dear NOC, please look"), 0, 2, "", "not a pcap or pcapng capture"},
+		{[]byte("00000000  0b 00 00 00\n*\nffffffff"), 0, 2, "", "stand for over 1048576 bytes"},
+		{[]byte("00000000  0b 00 00 00\n*"), 0, 2, "", "ends with a *"},
 		{pcap(147, good), 0, 2, "", "unknown link type 147"},
 		{snapped, 1, 0, `"truncated":true,"discard":false,"problems":[]`, ""},
 	} {

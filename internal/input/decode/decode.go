@@ -4,12 +4,12 @@ package decode
 
 import (
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/encap"
 	"github.com/whichhop/whichhop/internal/input/capture"
 )
 
@@ -20,6 +20,7 @@ type Record struct {
 	Time        time.Time           `json:"time,omitzero"`
 	Source      netip.Addr          `json:"source,omitzero"`
 	Destination netip.Addr          `json:"destination,omitzero"`
+	Through     []capture.Wrapper   `json:"through,omitempty"`
 	ICMP        Header              `json:"icmp"`
 	Quoted      Quoted              `json:"quoted,omitzero"`
 	Extensions  *icmpext.Extensions `json:"extensions,omitzero"`
@@ -80,51 +81,45 @@ func (p *Probe) identify(id *icmpext.Identification) {
 	}
 }
 
-// UnknownLinkError is a frame whose link type cannot be read.
-type UnknownLinkError capture.LinkType
-
-func (e UnknownLinkError) Error() string { return fmt.Sprintf("unknown link type %d", uint16(e)) }
-
 // Decoder decodes the frames of one capture, in order.
 type Decoder struct {
 	Options icmpext.Options
 
+	contents capture.Contents
 	record   Record
 	message  icmpext.Message
 	requests map[exchange]request
 }
 
 // Decode returns a frame's record, which is valid until the next call, or nil
-// if the frame holds neither an ICMP error nor a PROBE message.
+// if the frame holds neither an ICMP error nor a PROBE message. An error says
+// why the frame is not understood.
 func (d *Decoder) Decode(f *capture.Frame) (*Record, error) {
+	c, p := &d.contents, &d.contents.Packet
+	var family icmpext.Family
+	if f.Link == capture.BareICMP {
+		*c, family = capture.Contents{Packet: icmpext.Packet{Payload: f.Data}}, familyOfBare(f.Data)
+	} else if err := c.Open(f); err != nil {
+		return nil, err
+	} else if family = icmpext.FamilyOf(p.Source); c.Bytes == nil || p.Protocol != family.ICMP() || p.LaterFragment {
+		return nil, nil
+	}
+	if len(p.Payload) < 2 {
+		return nil, encap.ErrShort
+	}
 	r := &d.record
-	*r = Record{Schema: 1, Frame: f.Number, Time: f.Time, Problems: r.Problems[:0]}
+	*r = Record{
+		Schema: 1, Frame: f.Number, Time: f.Time, Source: p.Source, Destination: p.Destination, Through: c.Through, Family: family,
+		Truncated: c.Headers.MoreFragments || c.MayBeCut && p.Length > len(c.Bytes), Problems: r.Problems[:0],
+	}
 	if r.Problems == nil {
 		r.Problems = []Problem{}
 	}
-	p, header := icmpext.Packet{Payload: f.Data}, []byte(nil)
-	if f.Link == capture.BareICMP {
-		r.Family = familyOfBare(f.Data)
-	} else {
-		var known, ok bool
-		if header, known = f.IP(); !known {
-			return nil, UnknownLinkError(f.Link)
-		}
-		p, ok = icmpext.ParsePacket(header)
-		if r.Family = icmpext.FamilyOf(p.Source); !ok || p.Protocol != r.Family.ICMP() || p.LaterFragment {
-			return nil, nil
-		}
-		fragment := r.Family == icmpext.IPv4 && header[6]&0x20 != 0 || r.Family == icmpext.IPv6 && header[6] == 44
-		r.Source, r.Destination, r.Truncated = p.Source, p.Destination, fragment || f.Cut && p.Length > len(header)
-	}
-	if len(p.Payload) < 2 {
-		return nil, nil
-	}
 	switch r.ICMP = (Header{Type: p.Payload[0], Code: p.Payload[1]}); {
 	case r.ICMP.Type == r.Family.ProbeRequestType():
-		d.probeRequest(&p)
+		d.probeRequest()
 	case r.ICMP.Type == r.Family.ProbeReplyType():
-		d.probeReply(&p, header)
+		d.probeReply()
 	case r.Family.Reason(r.ICMP.Type, r.ICMP.Code) != icmpext.NotAnError:
 		d.icmpError(p.Payload)
 	default:
@@ -133,7 +128,7 @@ func (d *Decoder) Decode(f *capture.Frame) (*Record, error) {
 	if r.Truncated { // what is missing is not the sender's fault
 		r.Problems, r.Discard = r.Problems[:0], false
 	} else {
-		r.checkPacket(&p, header)
+		r.checkPacket(c)
 	}
 	return r, nil
 }
@@ -160,7 +155,10 @@ func (d *Decoder) icmpError(b []byte) {
 	}
 	if !m.Extensions.IsZero() {
 		r.Extensions = &m.Extensions
-		r.checkObjects(b, 8+len(m.Quote)+4, d.Options)
+	}
+	if start := 8 + len(m.Quote); start+4 < len(b) && (err == nil || r.Extensions != nil) {
+		r.checkObjects(b, start+4, &d.Options, false)
+		r.checkMembers(&m.Extensions.Multipath, start+4)
 	}
 }
 

@@ -19,6 +19,7 @@ func FuzzInput(f *testing.F) {
 	f.Add([]byte("\x0a\x0d\x0d\x0a\x00\x00\x00\x10\x1a\x2b\x3c\x4d" + zeros(7) + "\x01\x00\x00\x00\x14\x00\x65" + zeros(13) + "\x06\x00\x00\x00\x48" + zeros(15) + "\x28\x00\x00\x00\x28" + request + zeros(4)))
 	f.Add([]byte("0x0000:  2a00 d4fd 0001 0101 2000 dcf4 0008 0302  *...\n0x0010:  0000 0001"))
 	f.Add([]byte("0b00 0000 0020 0000" + strings.Repeat("00", 128) + "20000000 0010f800 000c0204 00010000 0a000001 00080202 041b5b00"))
+	f.Add([]byte("000000 0b 00 00 00  >....<\n000004 00 00 00 00\n*\n000088"))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		var decoder decode.Decoder
 		show := func(frame *capture.Frame) {

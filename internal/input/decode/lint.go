@@ -1,12 +1,11 @@
 package decode
 
 import (
-	"cmp"
 	"encoding/binary"
 	"fmt"
-	"unicode/utf8"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/input/capture"
 )
 
 // Problem is one departure from a specification.
@@ -28,12 +27,15 @@ const (
 	multipath = "ICMP multipath draft, "
 	underlay  = "ICMP underlay draft section "
 	probe     = "RFC 8335bis section "
+	nodeID    = "ICMP node identification draft, object format"
+
+	objectFormat = "the object's format"
 )
 
 var parserRules = map[string]string{
 	"message-short": "RFC 792, RFC 4443 section 2.1", "quote-length": envelope + "4",
 	"extension-short": envelope + "7", "extension-version": envelope + "7", "extension-checksum": envelope + "7",
-	"object-length": envelope + "8", "bad-object": "the object's format",
+	"object-length": envelope + "8", "bad-object": objectFormat, "name-length": rfc5837 + "4.3",
 	"duplicate-role": rfc5837 + "4.5", "layout-2007": rfc5837 + "4.1", "duplicate-member": multipath + "usage",
 	"underlay-type": underlay + "3.3.1", "underlay-class": underlay + "3.3.2", "underlay-unknown": underlay + "3.3.2",
 	"underlay-nested": underlay + "3.3.4", "underlay-empty": underlay + "3.1", "underlay-twice": underlay + "3.3.5",
@@ -58,12 +60,13 @@ func (r *Record) refuse(kind string, offset int, rule, message string) {
 	r.add(Problem{Kind: kind, Offset: offset, Message: message, Rule: rule, Discard: true})
 }
 
-func (r *Record) checkPacket(p *icmpext.Packet, header []byte) {
+func (r *Record) checkPacket(c *capture.Contents) {
+	p, ends := &c.Packet, &c.Headers
 	switch {
-	case header != nil && p.Length > len(header):
+	case c.Bytes != nil && p.Length > len(c.Bytes):
 		r.refuse("ip-length", len(p.Payload), "RFC 791, RFC 8200", "the packet is shorter than its IP header says")
 	case r.Family == icmpext.IPv4 && icmpext.Checksum(p.Payload) != 0,
-		r.Family == icmpext.IPv6 && header != nil && icmpext.PseudoChecksum(p.Source, p.Destination, p.Protocol, p.Payload) != 0:
+		r.Family == icmpext.IPv6 && ends.Final.IsValid() && icmpext.PseudoChecksum(ends.Origin, ends.Final, p.Protocol, p.Payload) != 0:
 		r.refuse("icmp-checksum", 2, "RFC 792, RFC 4443 section 2.3", "the ICMP checksum is wrong")
 	}
 	if r.Extensions != nil {
@@ -83,27 +86,4 @@ func (r *Record) checkEnvelope(m *icmpext.Message, b []byte) bool {
 		r.note(true, "length-field", at, envelope+"4", fmt.Sprintf("the length field is %d, and the extension is at byte 128 of the quote", b[at]))
 	}
 	return stated == len(m.Quote)
-}
-
-// checkObjects notes what a sender must not do, and a receiver accepts.
-func (r *Record) checkObjects(b []byte, at int, o icmpext.Options) {
-	x, underlayClass := r.Extensions, cmp.Or(o.UnderlayClass, icmpext.DefaultUnderlayClass)
-	for _, i := range []*icmpext.Interface{&x.Incoming, &x.IncomingSub, &x.Outgoing, &x.OutgoingSub, &x.NextHop} {
-		r.note(i.Address.IsValid() && icmpext.FamilyOf(i.Address) != r.Family, "address-family", at, rfc5837+"4.2", "an interface's address is not of the message's family")
-		r.note(!i.Name.IsZero() && !utf8.ValidString(i.Name.String()), "name-encoding", at, rfc5837+"4.3", "an interface's name is not UTF-8")
-	}
-	for _, m := range x.Multipath.Members {
-		r.note(m.Sequence > x.Multipath.Total, "member-sequence", at, multipath+"object format", "a member's sequence number is over the total")
-	}
-	for n := 0; at+4 <= len(b); at += n {
-		if n = int(be.Uint16(b[at:])); n < 4 || at+n > len(b) {
-			return
-		}
-		if b[at+2] == underlayClass && n >= 8 {
-			class, ctype := b[at+6], b[at+7]
-			r.note(b[at+3] != 0, "reserved", at+3, underlay+"3.1", "the underlay object's C-Type is not 0")
-			r.note(class == 1 || ctype&6 == 0, "underlay-first", at+4, underlay+"3.2", "the first object in the underlay object does not name the node")
-			r.note(n-4 > 512, "too-long", at, underlay+"3.3.3", "the underlay object holds over 512 bytes")
-		}
-	}
 }

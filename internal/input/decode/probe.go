@@ -15,6 +15,16 @@ type exchange struct {
 	asker, proxy netip.Addr
 	id           uint16
 	sequence     uint8
+	// network is the innermost wrapper's ID: tenants may use the same addresses.
+	network uint32
+}
+
+func (d *Decoder) exchange(asker, proxy netip.Addr, id uint16, sequence uint8) exchange {
+	e := exchange{asker: asker, proxy: proxy, id: id, sequence: sequence}
+	if through := d.contents.Through; len(through) > 0 && through[len(through)-1].ID != nil {
+		e.network = *through[len(through)-1].ID
+	}
+	return e
 }
 
 type request struct {
@@ -26,8 +36,9 @@ func unicast(a netip.Addr) bool {
 	return !a.IsValid() || a.IsGlobalUnicast() || a.IsLinkLocalUnicast() || a.IsLoopback()
 }
 
-func (d *Decoder) probeRequest(p *icmpext.Packet) {
-	r, b := &d.record, p.Payload
+func (d *Decoder) probeRequest() {
+	r, p, ends := &d.record, &d.contents.Packet, &d.contents.Headers
+	b := p.Payload
 	var q icmpext.ProbeRequest
 	err := q.Parse(r.Family, b)
 	if r.addParsed(err); len(b) < 8 {
@@ -44,11 +55,12 @@ func (d *Decoder) probeRequest(p *icmpext.Packet) {
 	if d.requests == nil || len(d.requests) == maxRequests {
 		d.requests = map[exchange]request{}
 	}
-	d.requests[exchange{p.Source, p.Destination, q.ID, q.Sequence}] = request{q.Local, err != nil, r.Truncated, crc32.ChecksumIEEE(b[8:])}
+	d.requests[d.exchange(ends.Origin, ends.Final, q.ID, q.Sequence)] = request{q.Local, err != nil, r.Truncated, crc32.ChecksumIEEE(b[8:])}
 }
 
-func (d *Decoder) probeReply(p *icmpext.Packet, header []byte) {
-	r, b := &d.record, p.Payload
+func (d *Decoder) probeReply() {
+	r, p, ends := &d.record, &d.contents.Packet, &d.contents.Headers
+	header, b := d.contents.Bytes, p.Payload
 	var a icmpext.ProbeReply
 	if r.addParsed(a.Parse(r.Family, b)); len(b) < 8 {
 		return
@@ -65,7 +77,7 @@ func (d *Decoder) probeReply(p *icmpext.Packet, header []byte) {
 	r.note(r.Family == icmpext.IPv4 && header != nil && header[6]&0x40 == 0, "probe-header", 0, probe+"4", "the reply lacks Don't Fragment")
 	r.note(p.TrafficClass>>2 != 0, "probe-header", 0, probe+"4", "the reply's DiffServ codepoint is not CS0")
 
-	q, paired := d.requests[exchange{p.Destination, p.Source, a.ID, a.Sequence}]
+	q, paired := d.requests[d.exchange(ends.Final, ends.Origin, a.ID, a.Sequence)]
 	if !paired {
 		return
 	}

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"net/netip"
 	"strconv"
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/input/capture"
 	"github.com/whichhop/whichhop/internal/input/decode"
 	"github.com/whichhop/whichhop/probe"
 )
@@ -26,24 +28,21 @@ type Records struct {
 func (w *Records) Write(r *decode.Record) error {
 	p := &w.page
 	p.coloured = w.Colour
-	when, between := "", ""
+	when := ""
 	if !r.Time.IsZero() {
 		when = r.Time.Format(time.RFC3339Nano)
 	}
-	if r.Source.IsValid() {
-		between = r.Source.String() + " > " + r.Destination.String()
-	}
-	p.flow(span{strconv.Itoa(r.Frame), bold, 0}, span{when, faint, 2}, span{between, plain, 2})
+	p.flow(span{strconv.Itoa(r.Frame), bold, 0}, span{when, faint, 2}, span{between(r.Source, r.Destination), plain, 2})
 	p.endLine()
+	for _, wrapper := range r.Through {
+		p.wrapper(wrapper)
+	}
 	kind := "(type " + strconv.Itoa(int(r.ICMP.Type)) + ", code " + strconv.Itoa(int(r.ICMP.Code)) + ")"
 	if r.Probe != nil {
 		p.probeMessage(r.Probe, icmpext.ProbeCode(r.ICMP.Code), kind)
 	} else {
-		about := ""
-		if q := &r.Quoted; q.Source.IsValid() {
-			about = "about " + q.Source.String() + " > " + q.Destination.String()
-		}
-		p.detail(span{r.Family.Reason(r.ICMP.Type, r.ICMP.Code).String(), bold, 0}, span{kind, faint, 1}, span{number("mtu ", r.ICMP.MTU), plain, 2},
+		about := prefixed("about ", between(r.Quoted.Source, r.Quoted.Destination))
+		p.detail(span{r.Family.Describe(r.ICMP.Type, r.ICMP.Code), bold, 0}, span{kind, faint, 1}, span{number("mtu ", r.ICMP.MTU), plain, 2},
 			span{number("pointer ", r.ICMP.Pointer), plain, 2}, span{about, plain, 2}, span{number("protocol ", uint32(r.Quoted.Protocol)), plain, 1})
 	}
 	if r.Extensions != nil {
@@ -61,6 +60,27 @@ func (w *Records) Write(r *decode.Record) error {
 	}
 	_, err := p.WriteTo(w.Out)
 	return err
+}
+
+// wrapperNames has the usual spelling of each kind of wrapper, and the name of its ID.
+var wrapperNames = map[string]struct{ kind, id string }{
+	"vxlan": {"VXLAN", "VNI "}, "geneve": {"GENEVE", "VNI "}, "gre": {"GRE", "key "}, "erspan": {"ERSPAN", "session "},
+	"ip-in-ip": {kind: "IP-in-IP"}, "srv6": {kind: "SRv6"}, "pppoe": {"PPPoE", "session "}, "snap": {kind: "SNAP"},
+}
+
+func (p *page) wrapper(w capture.Wrapper) {
+	names, id := wrapperNames[w.Kind], ""
+	if w.ID != nil {
+		id = names.id + strconv.FormatUint(uint64(*w.ID), 10)
+	}
+	p.detail(span{"through", faint, 0}, span{names.kind, plain, 1}, span{id, plain, 2}, span{between(w.Source, w.Destination), plain, 2})
+}
+
+func between(source, destination netip.Addr) string {
+	if !source.IsValid() {
+		return ""
+	}
+	return source.String() + " > " + destination.String()
 }
 
 func (p *page) probeMessage(m *decode.Probe, code icmpext.ProbeCode, kind string) {

@@ -19,14 +19,10 @@ func (b *bench) signal(s syscall.Signal) {
 
 func (b *bench) expectCounters(counters ...string) {
 	b.t.Helper()
-	d := b.Node("r").Daemon()
-	b.signal(syscall.SIGUSR1)
-	if err := d.Await("counters"); err != nil {
-		b.t.Fatal(err)
-	}
+	logged := b.Settle("r")
 	for _, counter := range counters {
-		if !strings.Contains(strings.ReplaceAll(d.Log(), "\n", " "), " "+counter+" ") {
-			b.t.Errorf("no %s in: %s", counter, d.Log())
+		if !strings.Contains(logged, " "+counter+" ") {
+			b.t.Errorf("no %s in: %s", counter, logged)
 		}
 	}
 }

@@ -24,12 +24,6 @@ func signal(t *testing.T, d *lab.Daemon, s syscall.Signal, await string) {
 	}
 }
 
-func counters(t *testing.T, d *lab.Daemon) string {
-	t.Helper()
-	signal(t, d, syscall.SIGUSR1, "counters")
-	return d.Log()
-}
-
 func expectExtended(t *testing.T, l *labtest.Lab, want bool, when string) {
 	t.Helper()
 	for _, target := range targets {
@@ -115,7 +109,7 @@ func arrivesUntouched(t *testing.T, l *labtest.Lab, node string, addresses ...st
 			}
 		}
 	}
-	if log := counters(t, l.Node("b").Daemon()); strings.Contains(log, "expired_received") {
+	if log := l.Settle("b"); strings.Contains(log, "expired_received") {
 		t.Error(log)
 	}
 }

@@ -75,7 +75,7 @@ func TestFloodFromManySources(t *testing.T) {
 	flood(l, 20_000, from(0))
 	before := peakMegabytes(t, d)
 	flood(l, 200_000, from(20_000))
-	if log, after := counters(t, d), peakMegabytes(t, d); after > before+4 || !strings.Contains(log, "expired_answered") {
+	if log, after := l.Settle("b"), peakMegabytes(t, d); after > before+4 || !strings.Contains(log, "expired_answered") {
 		t.Errorf("from %.1f MB to %.1f MB: %s", before, after, log)
 	}
 }

@@ -196,7 +196,8 @@ func TestWarningsAreRateLimited(t *testing.T) {
 		_, err := trace.Run(t.Context(), diamondTarget, trace.Options{MaxTTL: 1, Queries: 10, Wait: 100 * time.Millisecond})
 		return err
 	})
-	log := counters(t, l.Node("b").Daemon())
+	l.Settle("b")
+	log := l.Node("b").Daemon().Log()
 	if n := strings.Count(log, "cannot reply"); n == 0 || n > 1+int(time.Since(begun)/(5*time.Second)) || !strings.Contains(log, "expired_failed=") {
 		t.Error(log)
 	}

@@ -87,7 +87,7 @@ func TestUnnamedSourceGetsTheKernelsReply(t *testing.T) {
 		everyone + "interfaces = ['swp2']\n" + everything,
 		"[[rule]]\nfrom = ['10.1.0.1', 'fd00:1::1']\n" + everyone + everything,
 	} {
-		d := l.Serve("b", config)
+		l.Serve("b", config)
 		for _, target := range targets {
 			frames := icmpErrors(l, func() { first(t, l, target) })
 			p, _ := icmpext.ParsePacket(frames[0][14:])
@@ -96,7 +96,7 @@ func TestUnnamedSourceGetsTheKernelsReply(t *testing.T) {
 				t.Errorf("%q: not the plain reply: %x", config, frames)
 			}
 		}
-		if log := counters(t, d); strings.Contains(log, "expired_received") {
+		if log := l.Settle("b"); strings.Contains(log, "expired_received") {
 			t.Errorf("%q: the daemon saw the probes: %s", config, log)
 		}
 	}

@@ -156,7 +156,7 @@ func TestChangeWhileTheStateIsRead(t *testing.T) {
 	l := diamond(t)
 	fill(t, l, 400, 0)
 	for mtu := uint32(1400); mtu < 1420; mtu++ {
-		l.Sh("b", fmt.Sprintf("ip link set swp1 mtu 1500; sleep 0.005; ip link set swp1 mtu %d", mtu))
+		l.Run("b", "sh", "-c", fmt.Sprintf("ip link set swp1 mtu 1500; sleep 0.005; ip link set swp1 mtu %d", mtu))
 		if got := first(t, l, targets[0]).Incoming.MTU; got != mtu {
 			t.Errorf("the MTU is %d, but the reply says %d", mtu, got)
 		}

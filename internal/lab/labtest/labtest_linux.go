@@ -103,6 +103,7 @@ func (l *Lab) Run(node, program string, args ...string) Output {
 }
 
 // Sh runs a script that must succeed, such as ip and nft commands, and returns its output.
+// It then waits for the node's daemon, as [Lab.Settle] does.
 func (l *Lab) Sh(node, script string) string {
 	l.t.Helper()
 	for _, word := range strings.Fields(script) {
@@ -114,6 +115,7 @@ func (l *Lab) Sh(node, script string) string {
 	if out.Status != 0 {
 		l.t.Fatalf("%s on %s: %s", script, node, out.Stderr)
 	}
+	l.Settle(node)
 	return out.Stdout
 }
 

@@ -136,6 +136,9 @@ func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
 			if s == unix.SIGHUP {
 				d.reload()
 			} else {
+				d.followChanges() // so that the line also tells that the rules are up to date
+				d.watchForNAT()
+				d.catchUp()
 				d.logCounters()
 			}
 		default:

@@ -11,15 +11,20 @@ import (
 const HopSeed = 1
 
 // hopHash is what nftables computes for "jhash rt nexthop mod 0xffffffff":
-// Bob Jenkins's lookup3 hash, scaled to the modulus.
-func hopHash(hop netip.Addr) uint32 {
+// Bob Jenkins's lookup3 hash, scaled to the modulus. The kernel reads the first
+// 12 bytes of a longer key in the processor's order, and the rest as little-endian.
+func hopHash(hop netip.Addr, bigEndian bool) uint32 {
 	full, size := hop.As16(), uint32(hop.BitLen()/8)
-	word := func(i int) uint32 { return binary.NativeEndian.Uint32(full[4*i:]) }
+	word := func(i int) uint32 { return binary.LittleEndian.Uint32(full[4*i:]) }
 	start := 0xDEADBEEF + size + HopSeed
 	v := [3]uint32{start, start, start}
 	if hop.Is6() {
 		for i := range v {
-			v[i] += word(i)
+			if bigEndian {
+				v[i] += bits.ReverseBytes32(word(i))
+			} else {
+				v[i] += word(i)
+			}
 		}
 		for i, turn := range [...]int{4, 6, 8, 16, 19, 4} {
 			x, y, z := &v[i%3], &v[(i+1)%3], &v[(i+2)%3]

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"net/netip"
 
+	"golang.org/x/sys/cpu"
+
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/router/netstate"
 )
@@ -78,5 +80,5 @@ func (r *Responder) memberOut(link *netstate.Link, out way) uint32 {
 }
 
 func (e *Taken) mayHaveTaken(hop, destination netip.Addr) bool {
-	return !e.HasHopHash || hop.Is4() != destination.Is4() || hopHash(hop) == e.HopHash
+	return !e.HasHopHash || hop.Is4() != destination.Is4() || hopHash(hop, cpu.IsBigEndian) == e.HopHash
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"os"
 	"runtime"
 	"sync/atomic"
 
@@ -26,7 +25,7 @@ const lookupsAtOnce = 32
 // printing each have a goroutine, and each holds back the one before it.
 type bulkJob struct {
 	traceJob
-	file  string
+	list  *listFlags
 	tally *tally
 	known hopinfo.Cache
 	// fail ends the run with an error.
@@ -36,19 +35,13 @@ type bulkJob struct {
 }
 
 func (j *bulkJob) run() error {
-	list := j.cmd.InOrStdin()
-	if j.file == "-" {
-		j.file = "standard input"
-	} else {
-		f, err := os.Open(j.file)
-		if err != nil {
-			return fmt.Errorf("--targets: %w", err)
-		}
-		defer f.Close()
-		list = f
+	list, err := j.list.open()
+	if err != nil {
+		return err
 	}
+	defer list.Close()
 	j.known.Finder = j.finder
-	j.tally = newTally(j.cmd.OutOrStdout(), j.cmd.ErrOrStderr(), func() int { return countTargets(list) })
+	j.tally = newTally(j.cmd.OutOrStdout(), j.cmd.ErrOrStderr(), func() int { return j.list.count(list) })
 	defer j.tally.bar.Close()
 	var ctx context.Context
 	ctx, j.fail = context.WithCancelCause(j.cmd.Context())
@@ -68,7 +61,7 @@ func (j *bulkJob) run() error {
 			next()
 		}
 	}()
-	err := trace.RunBulk(ctx, requests, trace.BulkOptions{Options: j.options, Rate: j.rate}, func(o trace.Outcome) { prints <- j.printer(ctx, o) })
+	err = trace.RunBulk(ctx, requests, trace.BulkOptions{Options: j.options, Rate: j.rate}, func(o trace.Outcome) { prints <- j.printer(ctx, o) })
 	close(prints)
 	<-printed
 
@@ -81,25 +74,9 @@ func (j *bulkJob) run() error {
 	case interrupted || j.unreached.Load():
 		return errBadAnswer
 	case !j.listed.Load():
-		return fmt.Errorf("%s lists no targets", j.file)
+		return fmt.Errorf("%s lists no targets", j.list.name())
 	}
 	return nil
-}
-
-// countTargets reads ahead in a regular file, and gives 0 for anything else.
-func countTargets(list io.Reader) (n int) {
-	f, ok := list.(*os.File)
-	if !ok {
-		return 0
-	}
-	if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
-		for _, err := range targets.Read(io.NewSectionReader(f, 0, info.Size())) {
-			if err == nil {
-				n++
-			}
-		}
-	}
-	return n
 }
 
 func (j *bulkJob) read(ctx context.Context, list io.Reader, requests chan<- trace.Request) {
@@ -109,7 +86,7 @@ func (j *bulkJob) read(ctx context.Context, list io.Reader, requests chan<- trac
 		address, err := hostname.Resolve(ctx, network, line.Host)
 		if err == nil {
 			select {
-			case requests <- trace.Request{Target: trace.Target{Name: line.Host, Address: address}, Tag: line.Number}:
+			case requests <- trace.Request{Target: trace.Target{Name: line.Name, Address: address}, Tag: line.Number}:
 			case <-ctx.Done():
 			}
 		} else if ctx.Err() == nil {
@@ -118,9 +95,10 @@ func (j *bulkJob) read(ctx context.Context, list io.Reader, requests chan<- trac
 	}
 	var lookups errgroup.Group
 	lookups.SetLimit(lookupsAtOnce)
-	for line, err := range targets.Read(list) {
+	warn := func(err error) { j.tally.bar.Print(func() { complain(j.cmd.ErrOrStderr(), err) }) }
+	for line, err := range j.list.read(list, j.options, warn) {
 		if err != nil {
-			j.fail(fmt.Errorf("--targets: %w", err))
+			j.fail(err)
 		}
 		if ctx.Err() != nil {
 			break
@@ -139,7 +117,7 @@ func (j *bulkJob) read(ctx context.Context, list io.Reader, requests chan<- trac
 
 func (j *bulkJob) complain(line int, err error) {
 	j.badLine.Store(true)
-	j.tally.failure(func() { complain(j.cmd.ErrOrStderr(), fmt.Errorf("%s, line %d: %w", j.file, line, err)) })
+	j.tally.failure(func() { complain(j.cmd.ErrOrStderr(), j.list.at(line, err)) })
 }
 
 // printer starts to look up the responders, and returns a function that waits

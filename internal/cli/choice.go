@@ -12,6 +12,7 @@ import (
 type choice struct {
 	value string
 	words []string
+	given bool
 }
 
 // choiceFlag adds a flag that takes one of words, in any letter case, and
@@ -38,6 +39,6 @@ func (c *choice) Set(word string) error {
 	if !slices.Contains(c.words, word) {
 		return fmt.Errorf("expected one of %s", strings.Join(c.words, ", "))
 	}
-	c.value = word
+	c.value, c.given = word, true
 	return nil
 }

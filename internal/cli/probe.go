@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/whichhop/whichhop/internal/input/targets"
 	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/probe"
@@ -69,7 +70,11 @@ func (f *probeFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	proxy, err := hostname.Resolve(cmd.Context(), resolverNetwork(f.ipv4, f.ipv6, options.Source), args[0])
+	typed, err := targets.Parse(args[0])
+	if err != nil {
+		return err
+	}
+	proxy, err := hostname.Resolve(cmd.Context(), resolverNetwork(f.ipv4, f.ipv6, options.Source), typed.Host)
 	if err != nil {
 		return err
 	}

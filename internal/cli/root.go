@@ -9,8 +9,6 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -47,9 +45,11 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	root.SetArgs(withCommand(root, args))
-
-	err := root.ExecuteContext(ctx)
+	args, err := commandLine(ctx, root, args)
+	if err == nil {
+		root.SetArgs(args)
+		err = root.ExecuteContext(ctx)
+	}
 	if err == nil {
 		return 0
 	}
@@ -87,19 +87,4 @@ local failure.`,
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	return root
-}
-
-// withCommand puts "trace" before a command line that names no command.
-func withCommand(root *cobra.Command, args []string) []string {
-	if len(args) == 0 {
-		return []string{"--help"}
-	}
-	first := args[0]
-	named := func(c *cobra.Command) bool { return c.Name() == first || c.HasAlias(first) }
-	if slices.ContainsFunc(root.Commands(), named) ||
-		slices.Contains([]string{"-h", "--help", "-v", "--version"}, first) ||
-		strings.HasPrefix(first, cobra.ShellCompRequestCmd) {
-		return args
-	}
-	return append([]string{"trace"}, args...)
 }

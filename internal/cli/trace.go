@@ -10,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
-	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
@@ -23,7 +22,9 @@ func newTraceCommand() *cobra.Command {
 		Long: `Trace the path to each host. Where a router tells, a hop shows its name, the
 interfaces that the probe came in on and would have left by, and the next hop.
 All probes of a trace are one flow. The default, UDP, needs no privilege.
-A last argument of digits is the size of a probe, with its IP header.
+A host may be a name, an address, HOST:PORT or a URL, and most flags of traceroute
+and mtr work. A last argument of digits is the size of a probe, with its IP
+header.
 
 Marks: * no reply, !H host unreachable, !N no route, !X prohibited or rejected,
 !P protocol unreachable, !F too big, F=N the MTU that --mtu found.
@@ -45,21 +46,14 @@ local failure.`,
 	flags, format := addTraceFlags(cmd), traceFormatFlag(cmd)
 	flags.addProbeFlags(cmd)
 	lookups := addLookupFlags(cmd)
-	file := cmd.Flags().String("targets", "", "trace at once the hosts in this `file`, one a line (- for standard input)")
+	list := addListFlags(cmd)
 	rate := cmd.Flags().Int("rate", 0, fmt.Sprintf("send at most this many `probes` a second (default %d with --targets)", trace.DefaultRate))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		bulk := cmd.Flags().Changed("targets")
-		if bulk {
-			args = append([]string{*file}, args...)
-		}
-		hosts, err := flags.takePacketLen(args)
+		bulk := list.given()
+		hosts, err := list.hosts(flags, args)
 		switch {
 		case err != nil:
 			return err
-		case len(hosts) == 0:
-			return errors.New(`name a host to trace (see "whichhop trace --help")`)
-		case bulk && len(hosts) > 1:
-			return fmt.Errorf("--targets takes the place of hosts: put %q in the list", hosts[1])
 		case bulk && flags.direct.DiscoverMTU:
 			return errors.New("--mtu does not work with --targets: name the hosts as arguments")
 		case cmd.Flags().Changed("rate") && *rate < 1:
@@ -74,7 +68,7 @@ local failure.`,
 		}
 		job.results = &resultWriter{out: cmd.OutOrStdout(), format: format.value, every: flags.every, maxTTL: job.options.MaxTTL}
 		if bulk {
-			err = (&bulkJob{traceJob: job, file: *file}).run()
+			err = (&bulkJob{traceJob: job, list: list}).run()
 		} else {
 			err = job.all(hosts)
 		}
@@ -107,7 +101,7 @@ func (j traceJob) all(hosts []string) error {
 			case <-ctx.Done():
 			}
 		}
-		address, err := hostname.Resolve(ctx, resolverNetwork(j.flags.ipv4, j.flags.ipv6, j.options.Source), host)
+		target, options, err := j.flags.resolve(ctx, host, j.options)
 		if ctx.Err() != nil {
 			return max(status, errBadAnswer)
 		}
@@ -116,7 +110,7 @@ func (j traceJob) all(hosts []string) error {
 			status = statusFailure
 			continue
 		}
-		reached, err := j.one(ctx, trace.Target{Name: host, Address: address})
+		reached, err := j.one(ctx, target, options)
 		if err != nil {
 			return err
 		}
@@ -129,7 +123,7 @@ func (j traceJob) all(hosts []string) error {
 
 // one traces on a goroutine of its own, so that neither DNS nor a slow reader
 // of the output delays a probe.
-func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, err error) {
+func (j traceJob) one(ctx context.Context, target trace.Target, options trace.Options) (reached bool, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var (
@@ -138,7 +132,6 @@ func (j traceJob) one(ctx context.Context, target trace.Target) (reached bool, e
 	)
 	found := make(chan func() []trace.Hop, 255) // room for every TTL
 	known := hopinfo.Cache{Finder: j.finder}
-	options := j.options
 	options.OnHop = func(hop trace.Hop) { found <- known.StartHops(ctx, []trace.Hop{hop}) }
 	go func() {
 		defer close(found)

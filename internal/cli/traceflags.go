@@ -23,6 +23,7 @@ type traceFlags struct {
 	numeric, every        bool
 	source, wait, keyFile string
 	wire                  *wireFlags
+	protocol              *choice
 }
 
 func addTraceFlags(cmd *cobra.Command) *traceFlags {
@@ -36,6 +37,7 @@ func addTraceFlags(cmd *cobra.Command) *traceFlags {
 	f.BoolVarP(&t.icmp, "icmp", "I", false, "probe with ICMP Echo")
 	f.BoolVarP(&t.tcp, "tcp", "T", false, "probe with TCP SYN, to port 80 unless -p is given")
 	f.BoolVarP(&t.udp, "udp", "U", false, "probe with UDP, to port 53 unless -p is given")
+	t.protocol = choiceFlag(cmd, "protocol", "probe with this protocol, to its default port", "udp", "icmp", "tcp")
 	f.BoolVarP(&t.numeric, "numeric", "n", false, "do not look up the names of hops")
 	f.BoolVarP(&t.every, "extensions", "e", false, "print every field of every extension object")
 	f.IntVarP(&t.direct.FirstTTL, "first", "f", 1, "start at this `ttl`")
@@ -48,6 +50,7 @@ func addTraceFlags(cmd *cobra.Command) *traceFlags {
 	f.StringVarP(&t.source, "source", "s", "", "send from this `address`")
 	f.StringVarP(&t.direct.Interface, "interface", "i", "", "send by the interface of this `name`")
 	f.Uint8VarP(&t.direct.TrafficClass, "tos", "t", 0, "type of service or traffic class, as a `number`")
+	f.Uint32Var(&t.direct.Mark, "fwmark", 0, "give probes this firewall `mark`, for policy routing")
 	f.BoolVar(&t.direct.Multipath, "multipath", false, "find every parallel path")
 	f.StringVar(&t.keyFile, "token-file", "", "prove the key in this `file` to the routers")
 	t.wire = addWireFlags(cmd)
@@ -109,12 +112,14 @@ func (l *lookupFlags) finder(names bool) (hopinfo.Finder, error) {
 
 func (t *traceFlags) options() (o trace.Options, err error) {
 	o = t.direct
-	o.Protocol = trace.UDP
+	o.Protocol = trace.Protocol(t.protocol.value)
 	switch {
 	case t.ipv4 && t.ipv6:
 		return o, errors.New("give only one of -4 and -6")
 	case t.icmp && t.tcp, t.udp && (t.icmp || t.tcp):
 		return o, errors.New("give only one of -I, -T and -U")
+	case t.protocol.given && (t.icmp && o.Protocol != trace.ICMP || t.tcp && o.Protocol != trace.TCP || t.udp && o.Protocol != trace.UDP):
+		return o, fmt.Errorf("the flags ask for %s and for another protocol: give only one", o.Protocol)
 	case min(o.FirstTTL, o.MaxTTL, o.Queries, o.Parallel) < 1:
 		return o, errors.New("-f, -m, -q and -N must be at least 1")
 	case t.icmp:

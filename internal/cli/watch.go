@@ -4,14 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/internal/view/watch"
@@ -66,6 +63,11 @@ local failure.`,
 		if err != nil {
 			return err
 		}
+		if len(hosts) > 1 {
+			if _, _, err := w.resolve(cmd.Context(), hosts[0], trace.Options{}); err != nil {
+				return err
+			}
+		}
 		if len(hosts) != 1 {
 			return errors.New(`name one host to watch (see "whichhop watch --help")`)
 		}
@@ -79,7 +81,7 @@ func borrowTraceFlags(cmd *cobra.Command) *traceFlags {
 	lender := &cobra.Command{}
 	flags := addTraceFlags(lender)
 	flags.addProbeFlags(lender)
-	for name := range strings.FieldsSeq(`ipv4 ipv6 icmp tcp udp numeric extensions first max-hops wait port sport source interface tos
+	for name := range strings.FieldsSeq(`ipv4 ipv6 icmp tcp udp protocol numeric extensions first max-hops wait port sport source interface tos fwmark
 		dont-fragment multipath token-file layout multipath-class underlay-class strict`) {
 		cmd.Flags().AddFlag(lender.Flags().Lookup(name))
 	}
@@ -102,17 +104,12 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 	if w.rounds < 0 {
 		return errors.New("-c must be a number of rounds, or 0 for no limit")
 	}
-	if _, err := strconv.ParseFloat(options.Interface, 64); err == nil {
-		if _, err := net.InterfaceByName(options.Interface); err != nil {
-			return fmt.Errorf("-i names an interface, and there is none called %[1]s: did you mean --interval %[1]s?", options.Interface)
-		}
-	}
 	finder, err := w.lookups.finder(!w.numeric)
 	if err != nil {
 		return err
 	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
-	address, err := hostname.Resolve(ctx, resolverNetwork(w.ipv4, w.ipv6, options.Source), host)
+	target, options, err := w.resolve(ctx, host, options)
 	if ctx.Err() != nil {
 		return errBadAnswer
 	}
@@ -121,7 +118,7 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 	}
 
 	names := watch.NewNames(ctx, finder)
-	session := watch.NewSession(trace.Target{Name: host, Address: address}, options, interval, names)
+	session := watch.NewSession(target, options, interval, names)
 	if !w.report && w.format.value == "text" && style.IsScreen(out) {
 		err = session.Show(ctx, w.rounds, out)
 	} else {

@@ -11,19 +11,17 @@ import (
 	"testing/iotest"
 
 	"golang.org/x/text/encoding/unicode"
-
-	"github.com/whichhop/whichhop/internal/input/textfile"
 )
 
 func readAll(t *testing.T, r io.Reader) (lines []string) {
 	t.Helper()
-	for line, err := range Read(r) {
+	for line, err := range Read(r, Options{}) {
 		switch {
 		case err != nil:
-			t.Fatal(err)
+			lines = append(lines, err.Error())
 		case line.Err != nil:
 			lines = append(lines, fmt.Sprint(line.Number, " ! ", line.Err))
-		case strings.ContainsFunc(line.Host, func(r rune) bool { return r <= ' ' || r > '~' }):
+		case strings.ContainsFunc(line.Host, func(r rune) bool { return r <= ' ' || r >= 0x7f && r <= 0xa0 }):
 			t.Fatalf("accepted %q", line.Host)
 		default:
 			lines = append(lines, fmt.Sprint(line.Number, " ", line.Host))
@@ -39,7 +37,7 @@ func TestRead(t *testing.T) {
 		"2 192.0.2.1", "4 FD00::1", "5 Edge-1.example.",
 		`6 ! "10.0.0.256" is neither an IP address nor a host name`,
 		`7 ! "10.0.0.0/8" is a prefix: give single addresses`,
-		`8 ! "a b" has several fields: expected one address or host name`,
+		`8 ! "a b" has several fields: expected one address or host name, or choose one with --column`,
 		"9 ! the line is over the limit of 4096 bytes",
 		`10 ! "\x1b[2J" is neither an IP address nor a host name`,
 		"11 fe80::1%eth0",
@@ -69,7 +67,7 @@ func TestFailureToReadEndsTheList(t *testing.T) {
 	broken := errors.New("broken")
 	var got []error
 	// The failure cuts 192.0.2.25 short, and what is left must not be traced.
-	for _, err := range Read(io.MultiReader(strings.NewReader("192.0.2.1\n192.0.2.2"), iotest.ErrReader(broken))) {
+	for _, err := range Read(io.MultiReader(strings.NewReader("192.0.2.1\n192.0.2.2"), iotest.ErrReader(broken)), Options{}) {
 		got = append(got, err)
 	}
 	if !slices.Equal(got, []error{nil, broken}) {
@@ -77,28 +75,15 @@ func TestFailureToReadEndsTheList(t *testing.T) {
 	}
 }
 
-// FuzzRead holds the stream, in any pieces, to what the whole file decodes to.
+// FuzzRead holds the stream, in any pieces, to the whole file.
 func FuzzRead(f *testing.F) {
-	for _, seed := range []string{"192.0.2.1\r\n\r\n::1 # x\rname", "\xff\xfea\x00\n\x00", "fe80::1%\x1b\n1.2.3\n\"a\";"} {
+	for _, seed := range []string{"192.0.2.1\r\n\r\n::1 # x\rname", "\xff\xfea\x00\n\x00", "fe80::1%\x1b\n1.2.3\n\"a\";", "T,,\nname,ip\n\"a\nb\",::1", "[g]\nr[1:3] ansible_host=a"} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		got := readAll(t, bytes.NewReader(raw))
 		if pieces := readAll(t, iotest.OneByteReader(bytes.NewReader(raw))); !slices.Equal(got, pieces) {
 			t.Errorf("whole %q, in pieces %q", got, pieces)
-		}
-		text, err := textfile.Decode(raw)
-		if err != nil {
-			return
-		}
-		want := 0
-		for line := range strings.SplitSeq(string(text), "\n") {
-			if len(line) > maxLine || bare(line) != "" {
-				want++
-			}
-		}
-		if len(got) != want {
-			t.Errorf("%d lines, want %d: %q", len(got), want, got)
 		}
 	})
 }

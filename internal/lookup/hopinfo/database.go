@@ -13,8 +13,8 @@ import (
 	"github.com/whichhop/whichhop/trace"
 )
 
-// Databases are files in MaxMind's format, with the keys of its ASN, City or
-// Country databases. The first to know an AS, or a place, gives it. They are
+// Databases are files in MaxMind's format, with the keys of its ASN, City, Country
+// or Enterprise databases. The first to know an AS, or a place, gives it. They are
 // mapped into memory, and released when they are no longer reachable.
 type Databases []*maxminddb.Reader
 
@@ -47,6 +47,8 @@ func (d Databases) find(a netip.Addr) (as trace.AS, place trace.Place) {
 		record := db.Lookup(a.WithZone(""))
 		if record.DecodePath(&itsAS.Number, "autonomous_system_number") == nil && itsAS.Number != 0 {
 			_ = record.DecodePath(&itsAS.Name, "autonomous_system_organization")
+		} else if record.DecodePath(&itsAS.Number, "traits", "autonomous_system_number") == nil && itsAS.Number != 0 {
+			_ = record.DecodePath(&itsAS.Name, "traits", "autonomous_system_organization")
 		}
 		_ = record.DecodePath(&itsPlace.City, "city", "names", "en")
 		_ = record.DecodePath(&itsPlace.Country, "country", "iso_code")

@@ -10,6 +10,10 @@ import (
 	"net/netip"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/net/idna"
 )
 
 // Resolve returns the address of host, which may be an address itself. network
@@ -21,7 +25,11 @@ func Resolve(ctx context.Context, network, host string) (netip.Addr, error) {
 		}
 		return a, nil
 	}
-	found, err := net.DefaultResolver.LookupNetIP(ctx, network, host)
+	name, err := ASCII(host)
+	if err != nil {
+		return netip.Addr{}, err
+	}
+	found, err := net.DefaultResolver.LookupNetIP(ctx, network, name)
 	if dns, ok := errors.AsType[*net.DNSError](err); ok {
 		return netip.Addr{}, fmt.Errorf("cannot resolve %q: %s", host, dns.Err)
 	}
@@ -29,6 +37,24 @@ func Resolve(ctx context.Context, network, host string) (netip.Addr, error) {
 		return netip.Addr{}, fmt.Errorf("cannot resolve %q: %w", host, err)
 	}
 	return found[0].Unmap(), nil
+}
+
+// international is the profile for look-ups, but for underscores, which real names have.
+var international = idna.New(idna.MapForLookup(), idna.BidiRule(), idna.StrictDomainName(false))
+
+// ASCII returns a name as DNS has it: with letters outside ASCII, in its xn-- form.
+func ASCII(name string) (string, error) {
+	if !strings.ContainsFunc(name, func(r rune) bool { return r > unicode.MaxASCII }) {
+		return name, nil
+	}
+	if !utf8.ValidString(name) {
+		return "", fmt.Errorf("%q is not UTF-8: save or type it as UTF-8", name)
+	}
+	ascii, err := international.ToASCII(name)
+	if err != nil || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) && !unicode.Is(unicode.Join_Control, r) }) {
+		return "", fmt.Errorf("%q is neither an IP address nor a host name", name)
+	}
+	return ascii, nil
 }
 
 // Reverse looks up the names of addresses in the background.

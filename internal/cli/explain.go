@@ -86,6 +86,9 @@ func printExplanation(out io.Writer, e policy.Explanation) error {
 		fmt.Fprintf(&b, "rule %d (line %d) matches\n%s is shown: %s\nwith the fields: %s\n",
 			e.Rule, e.Line, e.Source, strings.Join(e.Reveal, ", "), cmp.Or(strings.Join(e.Fields, ", "), "none"))
 	}
+	if e.Hide != nil {
+		fmt.Fprintf(&b, "but never the interfaces: %s\n", report.Escape(strings.Join(e.Hide, ", ")))
+	}
 	fmt.Fprintf(&b, "PROBE queries allowed: %s\n", cmp.Or(strings.Join(e.Probe, ", "), "none"))
 	_, err := io.WriteString(out, b.String())
 	return err

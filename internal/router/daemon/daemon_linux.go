@@ -34,6 +34,7 @@ type daemon struct {
 	packet   intercept.Packet
 	bundles  *intercept.Bundles
 	routes   *netstate.Routes
+	remotes  *netstate.Remotes
 	changes  netstate.Watcher
 	senders  []*sender
 	counters *counters
@@ -85,6 +86,10 @@ func (d *daemon) open() (err error) {
 		return err
 	}
 	d.Routes, d.opened = d.routes, append(d.opened, d.routes)
+	if d.remotes, err = netstate.OpenRemotes(); err != nil {
+		return err
+	}
+	d.Remotes, d.opened = d.remotes, append(d.opened, d.remotes)
 	if d.changes, err = netstate.Watch(); err != nil {
 		return err
 	}

@@ -43,6 +43,9 @@ func (d *daemon) refresh() error {
 }
 
 func (d *daemon) install(p *policy.Policy) error {
+	if p.Audience(policy.Underlay) != nil {
+		d.remotes.Follow()
+	}
 	if err := d.table.Install(p, d.State, d.firewall); err != nil {
 		return err
 	}

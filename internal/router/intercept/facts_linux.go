@@ -18,6 +18,7 @@ type facts struct {
 	covered                  [][]uint32 // the links that each policy rule names
 	leastMTU, ruleMarks      uint32
 	hasTunnels, kernelRelays bool
+	underlayInVRF            bool
 	policyRouted             bool
 	firewall                 Firewall
 }
@@ -35,6 +36,7 @@ func factsOf(p *policy.Policy, s *netstate.State) facts {
 	for _, index := range slices.Sorted(maps.Keys(s.Links)) {
 		if l := s.Links[index]; !l.IsVRF() && index != netstate.Loopback {
 			f.addLink(l)
+			f.underlayInVRF = f.underlayInVRF || l.Tunnel != nil && s.Links[l.Tunnel.Lower] != nil && s.Links[l.Tunnel.Lower].VRF != 0
 			for i, r := range p.Rules {
 				if (r.Interfaces != nil || r.VRFs != nil) && r.Covers(policy.Arrival{Interface: l.Name, VRF: s.NameOf(l.VRF)}) {
 					f.covered[i] = append(f.covered[i], index)
@@ -60,7 +62,7 @@ func (f *facts) addLink(l *netstate.Link) {
 		f.tunnelPorts = append(f.tunnelPorts, t.Port)
 	}
 	// The kernel has fallback devices, with no remote, for each module that is loaded.
-	f.kernelRelays = f.kernelRelays || l.Tunnel != nil && l.Tunnel.Port == 0 && l.Tunnel.Remote.IsValid()
+	f.kernelRelays = f.kernelRelays || l.Tunnel != nil && l.Tunnel.Port == 0 && (l.Tunnel.Remote.IsValid() || l.Tunnel.External)
 	if l.Bridged {
 		b := bridge{index: l.Index}
 		copy(b.mac[:], l.MAC)

@@ -22,15 +22,18 @@ func (r *ruleset) addHeadEnd() {
 	}
 	limits := r.limiter("underlay", r.policy.PerSourcePerSecond, r.policy.UnderlayPerSecond)
 	input := r.hook("underlay", nftables.ChainHookInput, last)
+	if r.underlayInVRF {
+		r.noteErrorsInVRFs()
+	}
 	for _, f := range families {
 		// SRv6 has no device, so its errors are always looked for.
-		types, protocol, port := []byte{1, 2, 3}, uint32(8+6), uint32(8+40+2)
+		protocol, port := uint32(8+6), uint32(8+40+2)
 		protocols := []byte{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_GRE, unix.IPPROTO_ROUTING, unix.IPPROTO_DSTOPTS}
 		if f.is4() {
-			types, protocol, port, protocols = []byte{3, 11}, 8+9, 8+20+2, protocols[:3]
+			protocol, port, protocols = 8+9, 8+20+2, protocols[:3]
 		}
 		c := r.chain("underlay" + f.name)
-		for _, typ := range types {
+		for _, typ := range f.underlayErrors() {
 			r.rule(input, f.icmpType(typ), r.alive(), goTo(c))
 		}
 		take := func(quotes, how part) {
@@ -47,6 +50,26 @@ func (r *ruleset) addHeadEnd() {
 		}
 		for _, p := range protocols {
 			take(is(transport(protocol, 1), p), held)
+		}
+	}
+}
+
+// underlayErrors returns the ICMP types that a head-end translates.
+func (f family) underlayErrors() []byte {
+	if f.is4() {
+		return []byte{3, 11}
+	}
+	return []byte{1, 2, 3}
+}
+
+// noteErrorsInVRFs copies the errors that enter a VRF, while their interface
+// is still known. By the input hook the VRF's device has taken its place.
+func (r *ruleset) noteErrorsInVRFs() {
+	limits := r.limiter("underlay_notes", r.policy.PerSourcePerSecond, r.policy.UnderlayPerSecond)
+	prerouting, inside := r.hook("underlay_arrived", nftables.ChainHookPrerouting, last), r.linkSet("underlay_vrfs", r.inVRF)
+	for _, f := range families {
+		for _, typ := range f.underlayErrors() {
+			r.rule(prerouting, f.icmpType(typ), in(meta(expr.MetaKeyIIF), inside), r.alive(), limits.within(f, f.from()), r.copyOver(arrivedNote))
 		}
 	}
 }

@@ -2,7 +2,6 @@ package netstate
 
 import (
 	"net/netip"
-	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -56,10 +55,4 @@ func (r *Routes) Neighbors() ([]Neighbor, error) {
 		}
 	}
 	return all, err
-}
-
-// HasRemote reports whether a VXLAN device's forwarding database names a remote.
-func (r *Routes) HasRemote(link uint32, remote netip.Addr) bool {
-	entries, _ := netlink.NeighList(int(link), unix.AF_BRIDGE) // what cannot be read names none
-	return slices.ContainsFunc(entries, func(e netlink.Neigh) bool { return e.IP.Equal(remote.AsSlice()) })
 }

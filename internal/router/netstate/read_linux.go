@@ -62,7 +62,7 @@ func Read() (*State, error) {
 		const local, main = 0, 32766 // the priorities of the kernel's own rules start at these
 		s.PolicyRouted = s.PolicyRouted || r.Priority > local && r.Priority < main || r.Table < unix.RT_TABLE_DEFAULT || r.Table > unix.RT_TABLE_LOCAL
 	}
-	return s, nil
+	return s, s.indexTunnels(links)
 }
 
 // addressOf reads the unspecified address as none.

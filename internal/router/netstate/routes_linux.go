@@ -220,7 +220,7 @@ func lookupError(errno unix.Errno) error {
 // addPath reads the attributes of a route, or of one of its next hops.
 func (r *Route) addPath(p Path, b []byte) {
 	var encapsulation []byte
-	isSRv6 := false
+	var encapsulationType uint16
 	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
 		switch {
 		case kind == unix.RTA_OIF && len(v) == 4:
@@ -234,13 +234,16 @@ func (r *Route) addPath(p Path, b []byte) {
 		case kind == unix.RTA_ENCAP:
 			p.Encapsulated, encapsulation = true, v
 		case kind == unix.RTA_ENCAP_TYPE && len(v) >= 2:
-			isSRv6 = native.Uint16(v) == unix.LWTUNNEL_ENCAP_SEG6
+			encapsulationType = native.Uint16(v)
 		case kind == unix.RTA_MULTIPATH:
 			r.addPaths(v)
 		}
 	}
-	if isSRv6 {
+	switch encapsulationType {
+	case unix.LWTUNNEL_ENCAP_SEG6:
 		p.readSegments(encapsulation)
+	case unix.LWTUNNEL_ENCAP_IP, unix.LWTUNNEL_ENCAP_IP6:
+		p.Far = farEndOf(encapsulation)
 	}
 	if p.Link != 0 {
 		r.Paths = append(r.Paths, p)

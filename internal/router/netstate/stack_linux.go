@@ -84,26 +84,3 @@ func spreadOf(l netlink.Link) Spread {
 	}
 	return ByHeaders
 }
-
-func tunnelOf(l netlink.Link) *Tunnel {
-	tunnel := func(m Marking, local, remote []byte) *Tunnel {
-		return &Tunnel{Marking: m, Local: addressOf(local), Remote: addressOf(remote)}
-	}
-	switch l := l.(type) {
-	case *netlink.Vxlan:
-		return tunnel(Marking{VXLAN, uint32(l.VxlanId), uint16(l.Port)}, l.SrcAddr, l.Group)
-	case *netlink.Geneve:
-		return tunnel(Marking{GENEVE, l.ID, l.Dport}, nil, l.Remote)
-	case *netlink.Gretun:
-		return tunnel(Marking{Encapsulation: GRE, ID: l.OKey}, l.Local, l.Remote)
-	case *netlink.Gretap:
-		return tunnel(Marking{Encapsulation: GRETAP, ID: l.OKey}, l.Local, l.Remote)
-	case *netlink.Iptun:
-		return tunnel(Marking{Encapsulation: IPinIP}, l.Local, l.Remote)
-	case *netlink.Sittun:
-		return tunnel(Marking{Encapsulation: IPinIP}, l.Local, l.Remote)
-	case *netlink.Ip6tnl:
-		return tunnel(Marking{Encapsulation: IPinIP}, l.Local, l.Remote)
-	}
-	return nil
-}

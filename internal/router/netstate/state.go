@@ -22,7 +22,8 @@ type State struct {
 	// PolicyRouted is set where more than its destination may decide a packet's route.
 	PolicyRouted bool
 
-	owned map[ownAddress]bool
+	owned  map[ownAddress]bool
+	marked map[Marking][]*Link
 }
 
 type ownAddress struct {
@@ -78,34 +79,6 @@ const (
 	ByChance
 )
 
-// Encapsulation is a kind of tunnel.
-type Encapsulation uint8
-
-// The encapsulations. GRETAP is GRE with Ethernet inside.
-const (
-	VXLAN Encapsulation = iota + 1
-	GENEVE
-	GRE
-	GRETAP
-	IPinIP
-)
-
-// Marking is what a tunnel's packets are known by, beside their addresses.
-type Marking struct {
-	Encapsulation Encapsulation
-	// ID is a VNI or a GRE key.
-	ID   uint32
-	Port uint16
-}
-
-// Tunnel is the setting of a tunnel device. Either address may be absent.
-type Tunnel struct {
-	Marking
-	Local, Remote netip.Addr
-	// Overlays holds the VRF of each IP interface that sends into the tunnel.
-	Overlays []uint32
-}
-
 // Route is what the routing table has for one packet.
 type Route struct {
 	// Paths holds the live next hops.
@@ -123,6 +96,8 @@ type Path struct {
 	Encapsulated bool
 	// FirstSegment and LastSegment belong to an SRv6 path.
 	FirstSegment, LastSegment netip.Addr
+	// Far is where the path tells an external tunnel device to send.
+	Far FarEnd
 }
 
 // Neighbor is an entry of the ARP table or the neighbour cache.

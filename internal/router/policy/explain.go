@@ -30,6 +30,7 @@ type Explanation struct {
 	Line   int      `json:"line,omitzero"`
 	Reveal []string `json:"reveal,omitempty"`
 	Fields []string `json:"fields,omitempty"`
+	Hide   []string `json:"hide,omitempty"`
 	// Probe holds the PROBE queries that the source may make.
 	Probe []string `json:"probe,omitempty"`
 }
@@ -51,7 +52,7 @@ func (p *Policy) Explain(q Question) Explanation {
 			continue
 		}
 		if e.Rule, e.Line = i+1, r.Line; !r.Silent() {
-			e.Reveal, e.Fields = words(r.Reveal, revealWords), words(r.Fields, fieldWords)
+			e.Reveal, e.Fields, e.Hide = words(r.Reveal, revealWords), words(r.Fields, fieldWords), r.Hide
 		}
 		break
 	}

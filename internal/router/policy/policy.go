@@ -61,6 +61,8 @@ type Policy struct {
 	MarkMask           uint32
 	LogGroup           uint16
 	Wire               icmpext.Options
+	// MaxQuote is the most that an extended error quotes, or zero to let the packet decide.
+	MaxQuote uint16
 	// MetricsListen is absent where no metrics are served.
 	MetricsListen netip.AddrPort
 
@@ -76,7 +78,12 @@ type Rule struct {
 	Key    []byte
 	Reveal Reveal
 	Fields Fields
+	// Hide holds the interfaces that the rule never names.
+	Hide Patterns
 }
+
+// Hides reports whether the rule never names an interface.
+func (r *Rule) Hides(name string) bool { return r.Hide != nil && r.Hide.Match(name) }
 
 // Silent reports whether the rule leaves its sources to the kernel.
 func (r *Rule) Silent() bool { return r.Reveal == 0 || r.Fields == 0 && r.Reveal&Multipath == 0 }
@@ -156,6 +163,7 @@ func (p *Policy) Least(packet *icmpext.Packet, arrival Arrival) (least Rule) {
 	for i := 0; arrival.Interface == "" && &p.Rules[i] != match; i++ {
 		if r := &p.Rules[i]; r.From.Contain(packet.Source) && r.inVRF(arrival.VRF) && r.provenBy(packet) {
 			least.Reveal, least.Fields = least.Reveal&r.Reveal, least.Fields&r.Fields
+			least.Hide = append(slices.Clip(least.Hide), r.Hide...)
 		}
 	}
 	return least

@@ -22,6 +22,8 @@ var settings = map[string]func(*Policy, entry) error{
 	"rule.vrfs":            func(p *Policy, e entry) error { return p.lastRule().VRFs.set(e) },
 	"rule.reveal":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Reveal, e, revealWords) },
 	"rule.fields":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Fields, e, fieldWords) },
+	"rule.hide":            (*Policy).setHide,
+	"wire.max_quote":       (*Policy).setMaxQuote,
 	"rule.token_file":      (*Policy).setTokenFile,
 	"node.name":            (*Policy).setNodeName,
 	"node.addresses":       (*Policy).setNodeAddresses,
@@ -93,6 +95,24 @@ func (ps *Patterns) set(e entry) error {
 		}
 	}
 	*ps = e.words
+	return nil
+}
+
+func (p *Policy) setHide(e entry) error {
+	if e.shape != list {
+		return errors.New(`expected a list of names or patterns, such as ["mgmt*"]`)
+	}
+	if len(e.words) == 0 {
+		return nil
+	}
+	return p.lastRule().Hide.set(e)
+}
+
+func (p *Policy) setMaxQuote(e entry) error {
+	const least, most = 128, 1232 // what RFC 4884 demands, and what ICMPv6 has room for
+	if number(&p.MaxQuote, e, most) != nil || p.MaxQuote < least {
+		return fmt.Errorf("expected a number of bytes from %d to %d", least, most)
+	}
 	return nil
 }
 

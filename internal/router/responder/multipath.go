@@ -55,6 +55,9 @@ func (r *Responder) listPaths(rule *policy.Rule, route *netstate.Route) {
 
 func (r *Responder) member(rule *policy.Rule, sequence uint16, path netstate.Path) icmpext.Member {
 	m := icmpext.Member{Sequence: sequence}
+	if hides(rule, r.State.Links[path.Link]) { // it still counts, or a tracer would think that it had seen every path
+		return m
+	}
 	if link := r.State.Links[path.Link]; link != nil && rule.Reveal&policy.Outgoing != 0 {
 		m.Interface = conceal(describe(link, cmp.Or(path.Gateway, r.query.Packet.Destination)), rule.Fields)
 	}
@@ -67,23 +70,18 @@ func (r *Responder) member(rule *policy.Rule, sequence uint16, path netstate.Pat
 	return m
 }
 
-// quotesEnough reports whether members have left the quote room to reach past a
-// tunnel's headers to the inner transport header and a token.
-func (r *Responder) quotesEnough() bool {
-	const enough = 160
-	return r.quoteLength() >= min(len(r.message.Quote), enough)
-}
-
 // quoteLength reads the encoded message's length field, which is zero unless it
 // has objects. Each family sets one of the two bytes.
 func (r *Responder) quoteLength() int { return int(r.buffer[4])*8 + int(r.buffer[5])*4 }
 
 // encode writes the message with as many members as fit.
 func (r *Responder) encode() (err error) {
-	list := &r.message.Extensions.Multipath
+	list, whole := &r.message.Extensions.Multipath, r.message.Quote
+	defer func() { r.message.Quote = whole }()
+	needed := r.cutQuote()
 	for {
 		r.buffer, err = r.message.Append(r.buffer[:0], r.Policy.Wire)
-		if len(list.Members) == 0 || !errors.Is(err, icmpext.ErrTooLong) && (err != nil || r.quotesEnough()) {
+		if len(list.Members) == 0 || !errors.Is(err, icmpext.ErrTooLong) && (err != nil || r.quoteLength() >= needed) {
 			break
 		}
 		list.Members = list.Members[:len(list.Members)-1]

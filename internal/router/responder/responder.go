@@ -8,6 +8,7 @@ import (
 	"net/netip"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/encap"
 	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/policy"
 )
@@ -19,7 +20,6 @@ type Routes interface {
 	InboundSource() bool
 	ReflectsMark(to netip.Addr) bool
 	HasIPsec() bool
-	HasRemote(link uint32, remote netip.Addr) bool
 	Neighbor(link uint32, address netip.Addr) netstate.Neighbor
 	Neighbors() ([]netstate.Neighbor, error)
 }
@@ -44,6 +44,7 @@ type Responder struct {
 	Routes  Routes
 	Bundles Bundles
 	NAT     NAT
+	Remotes Remotes
 
 	query          netstate.Query
 	message, cause icmpext.Message
@@ -73,10 +74,8 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	quote, departure := t.Bytes, *t
 	p, ok := icmpext.ParsePacket(quote)
 	// SRv6 has wrapped the packet by the time that it is routed.
-	if ok && t.Departure != 0 && p.Source.Is6() && (p.Protocol == ipv4InIP || p.Protocol == ipv6InIP || p.Protocol == ethernetInIP) {
-		if quote = p.Payload; p.Protocol == ethernetInIP {
-			quote, _ = payloadOf(etherTypeBridged, quote, 0)
-		}
+	if inside, wrapped := encap.InIP(&p); wrapped && t.Departure != 0 && p.Source.Is6() {
+		quote, _ = packetIn(inside)
 		if p, ok = icmpext.ParsePacket(quote); ok {
 			setTTL(quote, 1)
 		}

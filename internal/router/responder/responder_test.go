@@ -18,7 +18,6 @@ func (*oneRoute) Choose(*netstate.Query) (netstate.Path, bool)     { return nets
 func (*oneRoute) InboundSource() bool                              { return false }
 func (*oneRoute) ReflectsMark(netip.Addr) bool                     { return false }
 func (*oneRoute) HasIPsec() bool                                   { return false }
-func (*oneRoute) HasRemote(uint32, netip.Addr) bool                { return false }
 func (*oneRoute) Neighbor(uint32, netip.Addr) netstate.Neighbor    { return netstate.Neighbor{} }
 func (*oneRoute) Neighbors() ([]netstate.Neighbor, error)          { return nil, nil }
 func (*oneRoute) Translates() (bool, bool)                         { return false, false }
@@ -86,22 +85,6 @@ func FuzzAnswer(f *testing.F) {
 			if err := m.Parse(icmpext.FamilyOf(reply.Destination), reply.Message, icmpext.Options{}); err != nil {
 				t.Errorf("%s: our own reply is faulty: %v", kind, err)
 			}
-		}
-	})
-}
-
-func FuzzUnwrap(f *testing.F) {
-	f.Add(ipv4(1, 2, gre, append([]byte{0xB0, 0, 8, 0, 15: 0}, probe...)))
-	f.Add(ipv4(1, 2, udp, append([]byte{10: 0x65, 0x58, 28: 0x81, 0, 0, 0, 8, 0}, probe...)))
-	f.Fuzz(func(t *testing.T, quote []byte) {
-		outer, ok := icmpext.ParsePacket(quote)
-		for e := netstate.VXLAN; ok && e <= netstate.IPinIP; e++ {
-			if inner, fault := unwrap(&outer, netstate.Marking{Encapsulation: e}); len(inner) > len(outer.Payload) || inner != nil && fault != "" {
-				t.Errorf("%x, %q", inner, fault)
-			}
-		}
-		if ok && outer.Source.Is6() {
-			_ = newResponder().enterSRv6(&entrance{}, quote, &outer)
 		}
 	})
 }

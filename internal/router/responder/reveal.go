@@ -26,18 +26,24 @@ func (r *Responder) reveal(rule *policy.Rule, arrival *netstate.Link, member uin
 		return rule.Reveal&role != 0 && object.IsZero()
 	}
 	r.revealNode(rule)
+	if hides(rule, arrival) {
+		arrival = nil
+	}
+	if hides(rule, r.State.Links[out.link]) {
+		out = way{}
+	}
 	if arrival != nil && wanted(policy.Incoming, &x.Incoming) {
 		x.Incoming = conceal(describe(arrival, p.Source), rule.Fields)
 	}
 	if arrival != nil && wanted(policy.IncomingSub, &x.IncomingSub) {
-		x.IncomingSub = conceal(r.describeMember(arrival, member), rule.Fields)
+		x.IncomingSub = conceal(r.describeMember(rule, arrival, member), rule.Fields)
 	}
 	departure := r.State.Links[out.link]
 	if departure != nil && wanted(policy.Outgoing, &x.Outgoing) {
 		x.Outgoing = conceal(describe(departure, cmp.Or(out.nextHop, p.Destination)), rule.Fields)
 	}
 	if departure != nil && wanted(policy.OutgoingSub, &x.OutgoingSub) {
-		x.OutgoingSub = conceal(r.describeMember(departure, r.memberOut(departure, out)), rule.Fields)
+		x.OutgoingSub = conceal(r.describeMember(rule, departure, r.memberOut(departure, out)), rule.Fields)
 	}
 	if wanted(policy.NextHop, &x.NextHop) {
 		x.NextHop = conceal(icmpext.Interface{Address: out.nextHop}, rule.Fields)
@@ -76,12 +82,17 @@ func describe(l *netstate.Link, peer netip.Addr) icmpext.Interface {
 	return icmpext.Interface{Index: l.Index, Address: nearest(l.Addresses, peer), Name: icmpext.NameOf(l.Name), MTU: l.MTU}
 }
 
-func (r *Responder) describeMember(of *netstate.Link, member uint32) icmpext.Interface {
-	if !slices.Contains(of.Members, member) {
+func (r *Responder) describeMember(rule *policy.Rule, of *netstate.Link, member uint32) icmpext.Interface {
+	if !slices.Contains(of.Members, member) || hides(rule, r.State.Links[member]) {
 		return icmpext.Interface{}
 	}
 	l := r.State.Links[member]
 	return icmpext.Interface{Index: l.Index, Name: icmpext.NameOf(l.Name), MTU: l.MTU}
+}
+
+// hides reports whether a rule hides a link, which may be nil, by any of its names.
+func hides(rule *policy.Rule, l *netstate.Link) bool {
+	return l != nil && rule.Hide != nil && (rule.Hides(l.Name) || slices.ContainsFunc(l.AltNames, rule.Hides))
 }
 
 func conceal(i icmpext.Interface, fields policy.Fields) (shown icmpext.Interface) {

@@ -1,23 +1,34 @@
 package responder
 
 import (
-	"encoding/binary"
+	"errors"
 	"net/netip"
 	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/encap"
 	"github.com/whichhop/whichhop/internal/router/netstate"
 )
 
 // IP protocol numbers.
-const (
-	ipv4InIP, tcp, udp, ipv6InIP, routing, gre, ethernetInIP = 4, 6, 17, 41, 43, 47, 143
-)
+const tcp, udp = 6, 17
 
-const etherTypeBridged = 0x6558
+// tunnelReaders has a reader for each encapsulation. It returns what a packet
+// would carry if it were of that kind, and the marking of the device that made
+// it. The error is [encap.ErrForm] for a packet that cannot be of that kind.
+var tunnelReaders = [...]func(outer *icmpext.Packet) (netstate.Marking, encap.Payload, error){readVXLAN, readGENEVE, readGRE, readIPinIP}
+
+// quoted is the tunnel's packet that an underlay error quotes.
+type quoted struct {
+	bytes []byte
+	outer icmpext.Packet
+	// underlay is the VRF that the error arrived in.
+	underlay uint32
+}
 
 // entrance is how a quoted packet got into the underlay.
 type entrance struct {
+	// inner is nil until a way in has been found.
 	inner []byte
 	// overlays are the VRFs that it may have come from.
 	overlays []uint32
@@ -27,148 +38,126 @@ type entrance struct {
 	relays bool
 }
 
-// entranceOf finds the tunnel of this router's that made a quoted packet.
-func (r *Responder) entranceOf(quote []byte, outer *icmpext.Packet) (entrance, error) {
-	e := entrance{toward: outer.Destination, overlays: r.overlays[:0]}
-	defer func() { r.overlays = e.overlays }()
-	if outer.LaterFragment {
-		return e, errNoTunnel
-	}
-	err := error(errNoTunnel)
-	for _, l := range r.State.Tunnels {
-		inner, fault := unwrap(outer, l.Tunnel.Marking)
-		if fault == errNoTunnel || !r.reaches(l, outer) {
-			continue
-		}
-		e.inner, err = inner, fault.orNil()
-		e.relays = l.Tunnel.Encapsulation == netstate.IPinIP && outer.Source.Is6()
-		e.addOverlays(l.Tunnel.Overlays...)
-	}
-	if e.inner == nil && outer.Source.Is6() && (outer.Protocol == ipv4InIP || outer.Protocol == ipv6InIP) {
-		err = r.enterSRv6(&e, quote, outer)
-	}
-	return e, err
-}
-
-func (r Refusal) orNil() error {
-	if r == "" {
-		return nil
-	}
-	return r
-}
-
-func (e *entrance) addOverlays(vrfs ...uint32) {
-	for _, vrf := range vrfs {
+func (e *entrance) add(inner []byte, overlays ...uint32) {
+	e.inner = inner
+	for _, vrf := range overlays {
 		if !slices.Contains(e.overlays, vrf) {
 			e.overlays = append(e.overlays, vrf)
 		}
 	}
 }
 
-// reaches reports whether a tunnel runs between the packet's addresses.
-func (r *Responder) reaches(l *netstate.Link, outer *icmpext.Packet) bool {
-	t := l.Tunnel
-	return (!t.Local.IsValid() || t.Local == outer.Source) &&
-		(t.Remote == outer.Destination || t.Encapsulation == netstate.VXLAN && r.Routes.HasRemote(l.Index, outer.Destination))
+// entranceOf finds the tunnels of this router's that could have made a quoted packet.
+func (r *Responder) entranceOf(q *quoted) (entrance, error) {
+	e := entrance{toward: q.outer.Destination, overlays: r.overlays[:0]}
+	if q.outer.LaterFragment {
+		return e, errNoTunnel
+	}
+	why := errNoTunnel
+	for _, read := range tunnelReaders {
+		m, payload, err := read(&q.outer)
+		if errors.Is(err, encap.ErrShort) {
+			why = errShortQuote
+		}
+		if err != nil {
+			continue
+		}
+		external := m
+		external.ID, external.External = 0, true
+		for _, devices := range [...][]*netstate.Link{r.State.TunnelsMarked(m), r.State.TunnelsMarked(external)} {
+			for _, l := range devices {
+				if fault := r.enterDevice(&e, q, l, payload); fault != "" {
+					why = fault
+				}
+			}
+		}
+	}
+	if fault := r.enterSRv6(&e, q); fault != "" {
+		why = fault
+	}
+	if r.overlays = e.overlays; e.inner == nil {
+		return e, why
+	}
+	return e, nil
 }
 
-// enterSRv6 looks in every VRF for a route that sends the inner packet to the
-// outer one's last segment. That segment tells tenants with one prefix apart.
-func (r *Responder) enterSRv6(e *entrance, quote []byte, outer *icmpext.Packet) error {
-	inner, ok := icmpext.ParsePacket(outer.Payload)
-	if !ok {
-		return errShortQuote
+// enterDevice adds the overlays from which a device would send the quoted packet.
+func (r *Responder) enterDevice(e *entrance, q *quoted, l *netstate.Link, payload encap.Payload) Refusal {
+	t := l.Tunnel
+	if r.vrfOf(t.Lower) != q.underlay {
+		return ""
 	}
-	last := outer.Destination
-	if header := quote[40:]; quote[6] == routing && len(header) >= 8+16 {
-		last = netip.AddrFrom16([16]byte(header[8:]))
+	inner, fault := packetIn(payload)
+	if fault != "" {
+		return fault
 	}
+	if t.External {
+		r.enterByRoute(e, q, l, payload, inner)
+	}
+	if t.Local.IsValid() && t.Local != q.outer.Source {
+		return ""
+	}
+	fixed := !t.External && t.Remote == q.outer.Destination
+	if !fixed && !r.forwardsTo(l, payload, q.outer.Destination) {
+		return ""
+	}
+	overlays := t.Tenants[payload.ID]
+	if len(overlays) == 0 && !t.External {
+		overlays = t.Overlays
+	}
+	e.add(inner, overlays...)
+	e.relays = t.Encapsulation == netstate.IPinIP && q.outer.Source.Is6()
+	return ""
+}
+
+// enterByRoute adds the VRFs whose route for the inner packet gives an external
+// device the quoted ID and far end. Those tell tenants with one prefix apart.
+func (r *Responder) enterByRoute(e *entrance, q *quoted, l *netstate.Link, payload encap.Payload, inner []byte) {
+	r.eachPath(inner, func(vrf uint32, path *netstate.Path) {
+		out := r.State.Links[path.Link]
+		if path.Far.Address == q.outer.Destination && (!payload.HasID || path.Far.ID == payload.ID) &&
+			out != nil && (out == l || slices.Contains(out.Members, l.Index)) {
+			e.add(inner, vrf)
+		}
+	})
+}
+
+// eachPath visits the paths that every VRF has to a packet's destination.
+func (r *Responder) eachPath(packet []byte, visit func(vrf uint32, path *netstate.Path)) {
+	p, _ := icmpext.ParsePacket(packet)
 	look := func(vrf uint32) {
-		r.query = netstate.Query{Packet: icmpext.Packet{Destination: inner.Destination}, VRF: vrf}
+		r.query = netstate.Query{Packet: icmpext.Packet{Destination: p.Destination}, VRF: vrf}
 		route, err := r.Routes.Match(&r.query)
 		for i := 0; err == nil && i < len(route.Paths); i++ {
-			if p := &route.Paths[i]; p.LastSegment == last {
-				e.inner, e.toward = outer.Payload, p.FirstSegment
-				e.addOverlays(vrf)
-			}
+			visit(vrf, &route.Paths[i])
 		}
 	}
 	look(0)
 	for _, vrf := range r.State.VRFs {
 		look(vrf)
 	}
-	if e.inner == nil {
-		return errNoTunnel
-	}
-	return nil
 }
 
-// unwrap returns the IP packet inside another, if that one bears the marking.
-func unwrap(outer *icmpext.Packet, m netstate.Marking) ([]byte, Refusal) {
-	b, be := outer.Payload, binary.BigEndian
-	switch m.Encapsulation {
-	case netstate.IPinIP:
-		if outer.Protocol == ipv4InIP || outer.Protocol == ipv6InIP {
-			return b, ""
-		}
-	case netstate.GRE, netstate.GRETAP:
-		if outer.Protocol == gre {
-			return unwrapGRE(b, m)
-		}
-	default:
-		const headers = 8 + 8 // UDP, and the fixed part of VXLAN or GENEVE
-		if outer.Protocol == udp && len(b) < headers {
-			return nil, errShortQuote
-		}
-		if outer.Protocol != udp || be.Uint16(b[2:]) != m.Port || be.Uint32(b[12:])>>8 != m.ID {
-			break
-		}
-		if m.Encapsulation == netstate.VXLAN {
-			return payloadOf(etherTypeBridged, b, headers)
-		}
-		return payloadOf(be.Uint16(b[10:]), b, headers+4*int(b[8]&0x3F))
+// packetIn returns the IP packet in a tunnel's payload, if its header is there.
+func packetIn(payload encap.Payload) ([]byte, Refusal) {
+	payload, err := payload.Untagged()
+	if err == nil && !payload.IsIP() {
+		return nil, errInner
 	}
-	return nil, errNoTunnel
-}
-
-func unwrapGRE(b []byte, m netstate.Marking) ([]byte, Refusal) {
-	const hasChecksum, hasKey, hasSequence = 0x80, 0x20, 0x10
-	if len(b) < 12 {
+	if _, whole := icmpext.ParsePacket(payload.Bytes); err != nil || !whole {
 		return nil, errShortQuote
 	}
-	at, key, etherType := 4, uint32(0), binary.BigEndian.Uint16(b[2:])
-	for _, field := range [...]byte{hasChecksum, hasKey, hasSequence} {
-		if b[0]&field == 0 {
-			continue
-		}
-		if field == hasKey {
-			key = binary.BigEndian.Uint32(b[at:])
-		}
-		at += 4
-	}
-	if key != m.ID || (etherType == etherTypeBridged) != (m.Encapsulation == netstate.GRETAP) {
-		return nil, errNoTunnel
-	}
-	return payloadOf(etherType, b, at)
+	return payload.Bytes, ""
 }
 
-// payloadOf returns the IP packet that starts at b[at], or follows the Ethernet
-// header and VLAN tags there.
-func payloadOf(etherType uint16, b []byte, at int) ([]byte, Refusal) {
-	for at <= len(b) {
-		switch etherType {
-		case 0x0800, 0x86DD:
-			return b[at:], ""
-		case etherTypeBridged:
-			at += 14
-		case 0x8100, 0x88A8:
-			at += 4
-		default:
-			return nil, errInner
-		}
-		if at <= len(b) {
-			etherType = binary.BigEndian.Uint16(b[at-2:])
-		}
+// readUDP reads a tunnel that runs over UDP, on any port.
+func readUDP(outer *icmpext.Packet, kind netstate.Encapsulation, header func([]byte) (encap.Payload, error)) (m netstate.Marking, p encap.Payload, err error) {
+	if outer.Protocol != udp {
+		return m, p, encap.ErrForm
 	}
-	return nil, errShortQuote
+	port, data, err := encap.UDP(outer.Payload)
+	if err == nil {
+		p, err = header(data)
+	}
+	return netstate.Marking{Encapsulation: kind, ID: p.ID, Port: port}, p, err
 }

@@ -42,14 +42,15 @@ func (r *Responder) answerUnderlay(t *Taken) (Reply, error) {
 	if !ok {
 		return Reply{}, errShortQuote
 	}
-	if outer.Source != p.Destination || !r.State.Owns(0, outer.Source) {
+	underlay := r.vrfOf(t.Arrival)
+	if outer.Source != p.Destination || !r.State.Owns(underlay, outer.Source) {
 		return Reply{}, errNoTunnel
 	}
-	e, err := r.entranceOf(cause.Quote, &outer)
+	e, err := r.entranceOf(&quoted{cause.Quote, outer, underlay})
 	if err != nil {
 		return Reply{}, err
 	}
-	if !r.leadsTo(t.Arrival, e.toward) {
+	if !r.cameFromUnderlay(t, &p, &e) {
 		return Reply{}, errOverlaySide
 	}
 	inner, ok := icmpext.ParsePacket(e.inner)
@@ -98,10 +99,16 @@ func (r *Responder) tenantOf(e *entrance, inner *icmpext.Packet) (vrf uint32, ar
 	return 0, nil, false
 }
 
-// leadsTo reports whether an interface is a way to a tunnel's far end. No
-// interface of the overlay side is.
-func (r *Responder) leadsTo(link uint32, remote netip.Addr) bool {
-	r.query = netstate.Query{Packet: icmpext.Packet{Destination: remote}}
+// cameFromUnderlay reports whether an error arrived on a way to the tunnel's
+// far end. No interface of the overlay side is one.
+func (r *Responder) cameFromUnderlay(t *Taken, p *icmpext.Packet, e *entrance) bool {
+	link, vrf := t.Arrival, r.vrfOf(t.Arrival)
+	if link == vrf { // the VRF's device stands in for the interface by now
+		if link = r.sightings.take(t.Bytes, p).arrival; link == 0 {
+			return !slices.Contains(e.overlays, vrf)
+		}
+	}
+	r.query = netstate.Query{Packet: icmpext.Packet{Destination: e.toward}, VRF: vrf}
 	route, err := r.Routes.Match(&r.query)
 	return err == nil && slices.ContainsFunc(route.Paths, func(p netstate.Path) bool { return p.Link == link })
 }
@@ -145,10 +152,20 @@ func (r *Responder) passOn(rule *policy.Rule, from netip.Addr) (u icmpext.Router
 	}
 	node = conceal(node, rule.Fields)
 	u.Node = icmpext.Node{Name: node.Name, Address: node.Address}
-	if objects&policy.InterfaceObjects != 0 {
-		u.Incoming, u.IncomingSub = conceal(said.Incoming, rule.Fields), conceal(said.IncomingSub, rule.Fields)
-		u.Outgoing, u.OutgoingSub = conceal(said.Outgoing, rule.Fields), conceal(said.OutgoingSub, rule.Fields)
-		u.NextHop = conceal(said.NextHop, rule.Fields)
+	shown := func(i icmpext.Interface) bool {
+		return objects&policy.InterfaceObjects != 0 && !rule.Hides(i.Name.String())
+	}
+	pass := func(i icmpext.Interface) icmpext.Interface {
+		if !shown(i) {
+			return icmpext.Interface{}
+		}
+		return conceal(i, rule.Fields)
+	}
+	if shown(said.Incoming) {
+		u.Incoming, u.IncomingSub = pass(said.Incoming), pass(said.IncomingSub)
+	}
+	if shown(said.Outgoing) {
+		u.Outgoing, u.OutgoingSub, u.NextHop = pass(said.Outgoing), pass(said.OutgoingSub), pass(said.NextHop)
 	}
 	if objects&policy.MPLSObject != 0 {
 		u.MPLS = said.MPLS

@@ -205,17 +205,45 @@ func TestPolicy(t *testing.T) {
 	}
 }
 
-func TestErrorsThatAreIgnored(t *testing.T) {
-	l := overlay(t, over4, 0)
-	l.Sh("a", "ip route add default via 10.1.0.2")
-	var quote []byte
+// tunnelledProbe returns a probe as it leaves the head-end.
+func tunnelledProbe(l *labtest.Lab) (packet []byte) {
 	for _, frame := range l.Capture("head", "swp2", func() { l.Trace("a", "-q1", "-f3", "-m3", targets[0]) }) {
 		const inner = 14 + 50 // neighbour discovery crosses the tunnel too
 		if p, ok := icmpext.ParsePacket(frame[min(inner, len(frame)):]); ok && p.Destination.String() == targets[0] {
-			quote = frame[14:]
+			packet = frame[14:]
 		}
 	}
-	changed := func(at int) []byte { b := slices.Clone(quote); b[at]++; return b }
+	return packet
+}
+
+// The last bytes of two fields in a tunnelled probe.
+const remoteByte, vniByte = 19, 34
+
+func changed(packet []byte, at int) []byte {
+	packet = slices.Clone(packet)
+	packet[at]++
+	return packet
+}
+
+// sendError sends Time Exceeded from a node to the head-end.
+func sendError(l *labtest.Lab, from string, m icmpext.Message) {
+	m.Family, m.Type = icmpext.IPv4, 11
+	l.Do(from, func() error {
+		b, err1 := m.Append(nil, icmpext.Options{Class7: true})
+		conn, err2 := net.Dial("ip4:icmp", over4.head)
+		if err := errors.Join(err1, err2); err != nil {
+			return err
+		}
+		defer conn.Close()
+		_, err := conn.Write(b)
+		return err
+	})
+}
+
+func TestErrorsThatAreIgnored(t *testing.T) {
+	l := overlay(t, over4, 0)
+	l.Sh("a", "ip route add default via 10.1.0.2")
+	quote := tunnelledProbe(l)
 	nested := icmpext.Extensions{Underlay: icmpext.Router{Node: icmpext.Node{Name: icmpext.NameOf("x")}}}
 	for _, c := range []struct {
 		from, counter string
@@ -225,23 +253,13 @@ func TestErrorsThatAreIgnored(t *testing.T) {
 		{"a", "underlay_from_overlay_side", icmpext.Message{Quote: quote}},
 		{"u1", "underlay_quote_too_short", icmpext.Message{Quote: quote[:28]}},
 		{"u1", "underlay_quote_too_short", icmpext.Message{Quote: quote[:74]}},
-		{"u1", "underlay_not_our_tunnel", icmpext.Message{Quote: changed(19)}}, // the remote
-		{"u1", "underlay_not_our_tunnel", icmpext.Message{Quote: changed(34)}}, // the VNI
+		{"u1", "underlay_not_our_tunnel", icmpext.Message{Quote: changed(quote, remoteByte)}},
+		{"u1", "underlay_not_our_tunnel", icmpext.Message{Quote: changed(quote, vniByte)}},
 		{"u1", "underlay_damaged_or_forbidden", icmpext.Message{Quote: quote, Extensions: nested}},
 	} {
 		d := l.Serve("head", labtest.Load(t, "overlay").Serve)
-		c.Family, c.Type = icmpext.IPv4, 11
 		got := fromHead(l, func() {
-			l.Do(c.from, func() error {
-				b, err1 := c.Append(nil, icmpext.Options{})
-				conn, err2 := net.Dial("ip4:icmp", over4.head)
-				if err := errors.Join(err1, err2); err != nil {
-					return err
-				}
-				defer conn.Close()
-				_, err := conn.Write(b)
-				return err
-			})
+			sendError(l, c.from, c.Message)
 			// The daemon answers what it has taken before it logs its counters and ends.
 			if err := errors.Join(d.Signal(syscall.SIGTERM), d.Await(c.counter+"=1")); err != nil {
 				t.Error(err)

@@ -33,8 +33,8 @@ func TestShippedConfiguration(t *testing.T) {
 	active := regexp.MustCompile(`(?m)^#([a-z\[])`).ReplaceAllString(shipped, "$1")
 	p, err := load(active)
 	must(t, err)
-	// These three are defaults that the policy keeps as zero.
-	p.Rules, p.Probe.Interfaces, p.Wire.MultipathClass, p.Wire.UnderlayClass = nil, nil, 0, 0
+	// These are defaults that the policy keeps as zero.
+	p.Rules, p.Probe.Interfaces, p.Wire.MultipathClass, p.Wire.UnderlayClass, p.MaxQuote = nil, nil, 0, 0, 0
 	if !reflect.DeepEqual(p, empty) {
 		t.Errorf("the values shown are not the defaults:\n%+v\n%+v", p, empty)
 	}

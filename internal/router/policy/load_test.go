@@ -37,6 +37,8 @@ func TestBadFileNamesLineKeyAndExpectation(t *testing.T) {
 		"[limits]\nerrors_per_second = 0":              `:2: "limits.errors_per_second": expected a whole number from 1`,
 		"[probe]\nenabled = 'yes'":                     `:2: "probe.enabled": expected true or false`,
 		"[wire]\nmultipath_class = 2":                  `:2: "wire.multipath_class": the multipath and underlay classes`,
+		"[wire]\nmax_quote = 64":                       `:2: "wire.max_quote": expected a number of bytes from 128 to 1232`,
+		"[[rule]]\nhide = 'mgmt*'":                     `:2: "rule.hide": expected a list`,
 		"[nodes]":                                      `:1: "nodes": unknown key`,
 		"[node]\nname = leaf":                          `:2: expected valid TOML in "name = leaf"`,
 		"[node]\nname = 'a'\nname = 'b'":               `:3: expected valid TOML`,

@@ -13,14 +13,14 @@ import (
 // extensions writes the objects of one reply: every field, or a summary.
 func (p *page) extensions(e icmpext.Extensions, every bool) {
 	if every {
-		p.routerFields("", e.Router)
+		p.routerFields("", &e.Router)
 	} else if way := crossing(e.Router); len(way) > 0 {
 		p.detail(way...)
 	}
 	p.labels("", e.MPLS)
 	p.multipath(e.Multipath, every)
 	if u := e.Underlay; every {
-		p.routerFields("underlay ", u)
+		p.routerFields("underlay ", &u)
 	} else if !u.IsZero() {
 		if u.Node == (icmpext.Node{}) { // its first object then only names the node
 			u.Node.Address, u.Incoming.Address = u.Incoming.Address, netip.Addr{}
@@ -65,32 +65,31 @@ func shortName(i icmpext.Interface) string {
 	return cmp.Or(Escape(i.Name.String()), address(i.Address), number("#", i.Index), number("mtu ", i.MTU))
 }
 
-func (p *page) routerFields(prefix string, r icmpext.Router) {
-	for _, role := range []struct {
-		title string
-		value icmpext.Interface
-	}{
-		{"node", icmpext.Interface{Name: r.Node.Name, Address: r.Node.Address}},
-		{"incoming", r.Incoming},
-		{"incoming sub", r.IncomingSub},
-		{"outgoing", r.Outgoing},
-		{"outgoing sub", r.OutgoingSub},
-		{"next hop", r.NextHop},
-	} {
-		if !role.value.IsZero() {
-			p.detail(fields(prefix+role.title, role.value)...)
+func (p *page) routerFields(prefix string, r *icmpext.Router) {
+	if r.Node != (icmpext.Node{}) {
+		p.fields(prefix+"node", &icmpext.Interface{Name: r.Node.Name, Address: r.Node.Address})
+	}
+	for i, in := range inRoles(r) {
+		if !in.IsZero() {
+			p.fields(prefix+roles[i], in)
 		}
 	}
 }
 
-func fields(title string, i icmpext.Interface) []span {
-	return []span{
-		{title + strings.Repeat(" ", max(8-len(title), 0)), faint, 0},
+// fields writes a line with every field of an interface, and then more.
+func (p *page) fields(title string, i *icmpext.Interface, more ...span) {
+	const titleWidth = 8
+	if len(title) < titleWidth {
+		title += strings.Repeat(" ", titleWidth-len(title))
+	}
+	spans := [7]span{
+		{title, faint, 0},
 		{Escape(i.Name.String()), cyan, 2},
 		{address(i.Address), plain, 2},
 		{number("index ", i.Index), plain, 2},
 		{number("mtu ", i.MTU), plain, 2},
 	}
+	p.detail(append(spans[:5], more...)...)
 }
 
 func (p *page) labels(prefix string, stack []icmpext.Label) {
@@ -112,14 +111,11 @@ func (p *page) multipath(m icmpext.Multipath, every bool) {
 		return
 	}
 	for _, member := range m.Members {
-		spans := fields(fmt.Sprintf("path %d", member.Sequence), member.Interface)
-		if member.NextHop.IsValid() {
-			spans = append(spans, span{"next hop " + address(member.NextHop), plain, 2})
-		}
+		state := ""
 		if member.State != 0 {
-			spans = append(spans, span{member.State.String(), plain, 2})
+			state = member.State.String()
 		}
-		p.detail(spans...)
+		p.fields("path "+strconv.Itoa(int(member.Sequence)), &member.Interface, span{prefixed("next hop ", address(member.NextHop)), plain, 2}, span{state, plain, 2})
 	}
 }
 
@@ -137,7 +133,7 @@ func number(prefix string, n uint32) string {
 	if n == 0 {
 		return ""
 	}
-	return prefix + strconv.FormatUint(uint64(n), 10)
+	return string(strconv.AppendUint(append(make([]byte, 0, 32), prefix...), uint64(n), 10))
 }
 
 func words(text string, c colour) (spans []span) {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"math"
 	"strconv"
 	"strings"
 
@@ -149,6 +150,8 @@ func completeNetwork(_ *cobra.Command, args []string, start string) (names []str
 	return names, cobra.ShellCompDirectiveDefault
 }
 
+// session leaves Ctrl-C to the command in the lab, which may outlive it.
 func session(cmd *cobra.Command) lab.Session {
+	setGrace(cmd, math.MaxInt64)
 	return lab.Session{In: cmd.InOrStdin(), Out: cmd.OutOrStdout(), Err: cmd.ErrOrStderr()}
 }

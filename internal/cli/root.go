@@ -7,9 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
-	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 )
@@ -34,13 +32,12 @@ func passStatus(status int, err error) error {
 	return err
 }
 
-// Main runs one command line and returns its exit status. The context of a
-// command ends at the first SIGINT or SIGTERM; a second one ends the process.
+// Main runs one command line and returns its exit status.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	context.AfterFunc(ctx, stop)
+	return interruptibly(func(ctx context.Context) int { return run(ctx, args, stdin, stdout, stderr) })
+}
 
+func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root := newRoot()
 	root.SetIn(stdin)
 	root.SetOut(stdout)
@@ -78,6 +75,11 @@ local failure.`,
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
+	}
+	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) {
+		if check, err := cmd.Flags().GetBool("check"); err == nil && !check { // the daemon has rules to take down
+			setGrace(cmd, 10*time.Second)
+		}
 	}
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")

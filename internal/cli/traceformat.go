@@ -51,7 +51,7 @@ func (w *resultWriter) write(result trace.Result, interrupted bool) error {
 func (w *resultWriter) text(result trace.Result, interrupted bool) (err error) {
 	text := report.Trace{Out: w.out, Target: result.Target, Colour: style.WantsColour(w.out), Every: w.every}
 	if w.maxTTL == 0 {
-		err = text.SavedHeader(result.Protocol)
+		err = text.SavedHeader(result)
 	} else {
 		err = text.Header(result.Protocol, w.maxTTL)
 	}

@@ -24,7 +24,7 @@ var nodeID = regexp.MustCompile(`^n[0-9]+$`)
 
 // check refuses what no trace could have found, so that writers can trust a
 // saved result as they do a fresh one.
-func check(r *trace.Result) error {
+func check(r *trace.Result, watch bool) error {
 	switch {
 	case r.Schema != schema, r.Hops == nil, !r.Target.Address.IsValid():
 		return errors.New(`this is not a trace, which has "schema", "target" and "hops": ` + expected)
@@ -36,16 +36,21 @@ func check(r *trace.Result) error {
 	if slices.ContainsFunc(r.Findings, func(f trace.Finding) bool { return f.Message == "" }) {
 		return errors.New(`a finding has no "message"`)
 	}
-	last, probes, items := 0, 0, len(r.Findings)
+	last, probes, times, items := 0, 0, 0, len(r.Findings)
 	for _, hop := range r.Hops {
 		if hop.TTL <= last || hop.TTL > maxTTL {
 			return fmt.Errorf(`a hop has "ttl" %d: expected rising numbers from 1 to %d`, hop.TTL, maxTTL)
 		}
-		if hop.Sent < 0 || hop.Sent > maxProbes-probes {
+		if hop.Sent < 0 || hop.Sent > maxProbes-probes && !watch {
 			return fmt.Errorf(`hop %d has "sent" %d: expected from 0 to %d in all`, hop.TTL, hop.Sent, maxProbes)
 		}
 		if slices.ContainsFunc(hop.Responders, addressless) || hop.TooBig != nil && addressless(*hop.TooBig) {
 			return fmt.Errorf(`a responder of hop %d has no "address"`, hop.TTL)
+		}
+		for _, responder := range hop.Responders {
+			if times += len(responder.RTTMillis); times > maxProbes {
+				return fmt.Errorf("one trace is over the limit of %d round trips", maxProbes)
+			}
 		}
 		last, probes, items = hop.TTL, probes+hop.Sent, items+len(hop.Responders)
 	}

@@ -1,4 +1,4 @@
-// Package saved reads traces back from the JSON that "whichhop trace" wrote.
+// Package saved reads traces back from the JSON that "whichhop trace" or "whichhop watch" wrote.
 package saved
 
 import (
@@ -16,9 +16,6 @@ import (
 	"github.com/whichhop/whichhop/trace"
 )
 
-// maxTrace bounds one trace. A file may hold any number.
-const maxTrace = 16 << 20
-
 // Trace is one saved trace.
 type Trace struct {
 	trace.Result
@@ -26,6 +23,9 @@ type Trace struct {
 	JSON json.RawMessage
 	// UnknownKey is the first such key, in quotes.
 	UnknownKey string
+	// Watch is set for the report of a watch. Result then has its routers, and only
+	// JSON has its figures.
+	Watch bool
 }
 
 // Read streams the traces of a file, whether they are one a line, indented, or
@@ -53,7 +53,7 @@ func Read(r io.Reader) iter.Seq2[Trace, error] {
 	}
 }
 
-const expected = `expected the output of "whichhop trace --format json"`
+const expected = `expected the output of "whichhop trace --format json" or "whichhop watch --format json"`
 
 // Parse reads one trace.
 func Parse(raw []byte) (Trace, error) {
@@ -65,6 +65,10 @@ func Parse(raw []byte) (Trace, error) {
 	strict.DisallowUnknownFields()
 	err := strict.Decode(&t.Result)
 	if err != nil {
+		var other error
+		if t.Watch, other = isWatch(raw); other != nil {
+			return Trace{}, other
+		}
 		if key, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
 			t.Result, t.UnknownKey = trace.Result{}, key
 			err = json.Unmarshal(raw, &t.Result)
@@ -77,7 +81,7 @@ func Parse(raw []byte) (Trace, error) {
 		err = typeError{wrong}
 	}
 	if err == nil {
-		err = check(&t.Result)
+		err = check(&t.Result, t.Watch)
 	}
 	if err == nil {
 		err = checkTimes(raw)
@@ -99,78 +103,4 @@ func linesBefore(raw []byte, err error) int {
 		offset = e.Offset
 	}
 	return bytes.Count(raw[:min(max(int(offset), 0), len(raw))], []byte{'\n'})
-}
-
-// splitter cuts a stream into JSON objects. Unlike a json.Decoder it knows the
-// line, and stops at a limit.
-type splitter struct {
-	in     *bufio.Reader
-	line   int
-	inList bool
-}
-
-// next returns an object, and the line that it starts on.
-func (s *splitter) next() (raw []byte, line int, err error) {
-	if err := s.skipToObject(); err != nil {
-		return nil, 0, err
-	}
-	raw, line = []byte{'{'}, s.line
-	var quoted, escaped bool
-	for depth := 1; depth > 0; {
-		c, err := s.read()
-		switch {
-		case errors.Is(err, io.EOF), quoted && c == '\n':
-			return nil, 0, fmt.Errorf("line %d: the trace that starts here is cut short", line)
-		case err != nil:
-			return nil, 0, err
-		case len(raw) == maxTrace:
-			return nil, 0, fmt.Errorf("line %d: one trace is over the limit of %d MiB", line, maxTrace>>20)
-		case escaped:
-			escaped = false
-		case c == '"':
-			quoted = !quoted
-		case quoted:
-			escaped = c == '\\'
-		case c == '{':
-			depth++
-		case c == '}':
-			depth--
-		}
-		raw = append(raw, c)
-	}
-	return raw, line, nil
-}
-
-func (s *splitter) skipToObject() error {
-	for {
-		c, err := s.read()
-		switch {
-		case errors.Is(err, io.EOF) && s.inList:
-			return fmt.Errorf("line %d: the list of traces is cut short", s.line)
-		case err != nil, c == '{':
-			return err
-		case c == '[' && !s.inList, c == ']' && s.inList:
-			s.inList = !s.inList
-		case c == ',' && s.inList, strings.IndexByte(" \t\r\n", c) >= 0:
-		case c == 0xEF && s.skip("\xBB\xBF"): // files joined by cat each bring their mark
-		default:
-			return fmt.Errorf("line %d: %s", s.line, expected)
-		}
-	}
-}
-
-func (s *splitter) skip(text string) bool {
-	if next, _ := s.in.Peek(len(text)); string(next) != text { // a short read does not match
-		return false
-	}
-	_, err := s.in.Discard(len(text))
-	return err == nil
-}
-
-func (s *splitter) read() (byte, error) {
-	c, err := s.in.ReadByte()
-	if c == '\n' {
-		s.line++
-	}
-	return c, err
 }

@@ -89,11 +89,45 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 
 type endless struct{}
 
-func (endless) Read(b []byte) (int, error) { return copy(b, bytes.Repeat([]byte("{"), len(b))), nil }
+func (endless) Read(b []byte) (int, error) { return copy(b, bytes.Repeat([]byte(" "), len(b))), nil }
 
 func TestEndlessInputIsRefused(t *testing.T) {
-	if _, err := readAll(endless{}); err == nil || !strings.Contains(err.Error(), "limit of 16 MiB") {
+	if _, err := readAll(io.MultiReader(strings.NewReader("{"), endless{})); err == nil || !strings.Contains(err.Error(), "limit of 16 MiB") {
 		t.Error(err)
+	}
+}
+
+func TestAbsurdCountsAreRefusedBeforeDecoding(t *testing.T) {
+	const responder = `{"hops":[{"responders":[{`
+	for _, c := range [][3]string{
+		{`{"hops":[`, "{},", "20000 hops"},
+		{`{"hops":[{"Responders":[`, "null,", "20000 hops"},
+		{`{"graph":{"links":[`, "{},", "20000 hops"},
+		{responder + `"rtt_ms":[`, "1,", "400000 round trips"},
+		{responder + `"extensions":{"multipath":{"members":[`, "{},", "400000 round trips, listed paths"},
+		{`{"x":`, "[", "32 levels"},
+		{`{`, `"":1,`, "2000000 values"},
+	} {
+		// The text never closes, so only a refusal on the way can name the limit.
+		if _, err := readAll(strings.NewReader(c[0] + strings.Repeat(c[1], 2_100_000))); err == nil || !strings.Contains(err.Error(), "limit of "+c[2]) {
+			t.Errorf("%s%s...: %v", c[0], c[1], err)
+		}
+	}
+}
+
+func TestOtherKindsAreNamed(t *testing.T) {
+	kinds := map[string]string{`{"report":{"mtr":{},"hubs":[]}}`: "mtr", `{"schema":1,"faults":[]}`: "whichhop locate"}
+	for _, command := range []string{"decode", "diff", "doctor", "explain", "probe"} {
+		text, err := os.ReadFile("../../../test/formats/testdata/8ef9c9a/other/" + command + ".json")
+		if err != nil {
+			t.Fatal(err)
+		}
+		kinds[string(text)] = "whichhop " + command
+	}
+	for text, want := range kinds {
+		if _, err := readAll(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v", text, err)
+		}
 	}
 }
 
@@ -119,7 +153,7 @@ func FuzzRead(f *testing.F) {
 			text := report.Trace{Out: &out, Target: s.Target, Every: true}
 			errs := []error{
 				report.JSON(&out, s.JSON), report.NewCSV(&out).Write(s.Result), report.DOT(&out, s.Result),
-				report.HTML(&out, []report.Finished{{Result: s.Result}}), text.SavedHeader(s.Protocol), text.Summary(s.Result, false),
+				report.HTML(&out, []report.Finished{{Result: s.Result}}), text.SavedHeader(s.Result), text.Summary(s.Result, false),
 				report.Diff(&out, pathdiff.Compare(traces[0].Result, s.Result), false),
 			}
 			for _, hop := range s.Hops {

@@ -31,9 +31,14 @@ const (
 type Box struct {
 	Lines            []string
 	Class, Hint, URL string
-	// Set by [Layout].
+	// Group is nil for a box that is never folded. Summary stands for a box that is,
+	// if it is not empty.
+	Group   *Group
+	Summary string
+	// Set by [Fit].
 	X, Y, Width, Height int
 	Text                []Text
+	Stacked             bool // it stands for several
 
 	in, out []*Wire
 	order   float64
@@ -44,9 +49,12 @@ type Wire struct {
 	From, To    *Box
 	Start, End  string // labels
 	Class, Hint string
-	// Set by [Layout].
-	Path string
-	Text []Text
+	// Pinned keeps the wire out of bundles.
+	Pinned bool
+	// Set by [Fit].
+	Count int // of the wires in a bundle, or else 0
+	Path  string
+	Text  []Text
 
 	x1, x2 int
 }
@@ -54,8 +62,10 @@ type Wire struct {
 // Row is the boxes at one height, and a label in the margin.
 type Row struct {
 	Label, Class string
-	Boxes        []*Box
-	// Y is the row's middle. It is set by [Layout].
+	// URL is where a box that stands for several leads.
+	URL   string
+	Boxes []*Box
+	// Y is the row's middle. It is set by [Fit].
 	Y int
 }
 
@@ -70,23 +80,35 @@ type Diagram struct {
 	Rows          []*Row
 	Wires         []*Wire
 	Width, Height int
+	Folded        bool
 }
 
-// Layout places rows from the top down.
-func Layout(rows []*Row, wires []*Wire) *Diagram {
-	d := &Diagram{Rows: rows, Wires: wires}
+// widest sizes the boxes for their wires, and returns the width of the widest row.
+func widest(rows []*Row, wires []*Wire) (most int) {
+	for _, row := range rows {
+		for _, b := range row.Boxes {
+			b.in, b.out = nil, nil
+		}
+	}
 	for _, w := range wires {
 		w.Start, w.End = shorten(w.Start, maxPort), shorten(w.End, maxPort)
 		w.From.out, w.To.in = append(w.From.out, w), append(w.To.in, w)
 	}
-	widest := 0
 	for _, row := range rows {
-		row.arrange()
-		widest = max(widest, row.width())
+		for _, b := range row.Boxes {
+			b.size()
+		}
+		most = max(most, row.width())
 	}
-	y := edge
+	return most
+}
+
+// layout places rows from the top down.
+func layout(rows []*Row, wires []*Wire) *Diagram {
+	d := &Diagram{Rows: rows, Wires: wires}
+	widest, y := widest(rows, wires), edge
 	for i, row := range rows {
-		if i > 0 {
+		if row.arrange(); i > 0 {
 			y += row.roomBelow(rows[i-1])
 		}
 		y = row.place(gutter+(widest-row.width())/2, y)
@@ -111,26 +133,29 @@ func shorten(s string, columns int) string { return ansi.Truncate(s, columns, "â
 
 func width(s string, char float64) int { return int(float64(ansi.StringWidth(s))*char + 0.5) }
 
-// arrange sizes the boxes, and puts each beneath those that lead to it, so that few wires cross.
+// arrange puts each box beneath those that lead to it, so that few wires cross.
 func (r *Row) arrange() {
 	for _, b := range r.Boxes {
-		b.size()
 		for _, w := range b.in {
 			b.order += w.From.order / float64(len(b.in))
 		}
 	}
-	slices.SortStableFunc(r.Boxes, func(a, b *Box) int { // shorter first puts m2 before m10
-		return cmp.Or(cmp.Compare(a.order, b.order), len(a.Lines[0])-len(b.Lines[0]), cmp.Compare(a.Lines[0], b.Lines[0]))
-	})
+	slices.SortStableFunc(r.Boxes, func(a, b *Box) int { return cmp.Or(cmp.Compare(a.order, b.order), inOrder(a.Lines[0], b.Lines[0])) })
 	for i, b := range r.Boxes {
 		b.order = float64(i)
 	}
 }
 
+// inOrder puts the shorter name first, so that m2 comes before m10.
+func inOrder(a, b string) int { return cmp.Or(len(a)-len(b), cmp.Compare(a, b)) }
+
 func (b *Box) size() {
+	b.Width = 0
 	char := float64(titleChar)
 	for i, line := range b.Lines {
-		b.Lines[i] = shorten(line, maxLine)
+		if !b.Stacked {
+			b.Lines[i] = shorten(line, maxLine)
+		}
 		b.Width, char = max(b.Width, width(b.Lines[i], char)+2*padding), smallChar
 	}
 	for _, w := range b.out {
@@ -160,7 +185,7 @@ func (r *Row) roomBelow(above *Row) int {
 	}
 	if len(r.Boxes) > 1 || len(above.Boxes) > 1 {
 		sideways := max(r.width(), above.width())
-		return starts + ends + min(max(rowGap, sideways/15, wires*9), 4*rowGap)
+		return starts + ends + min(max(rowGap, sideways/15, wires*9), 2*rowGap)
 	}
 	return max(starts+ends+padding, rowGap)
 }

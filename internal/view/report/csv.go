@@ -158,6 +158,9 @@ func (c *CSV) emit(record *csvRecord, header bool) {
 	row.put("complete", complete)
 	row.put("probes_sent", strconv.Itoa(result.ProbesSent))
 	row.put("discarded", strconv.Itoa(result.Discarded))
+	row.put("started", timestamp(result.Started))
+	row.put("source_name", Escape(result.Source.Name))
+	row.put("source_address", address(result.Source.Address))
 	_ = c.out.Write(row.cells) // the writer keeps its error until Write asks
 }
 

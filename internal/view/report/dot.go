@@ -33,6 +33,7 @@ func DOT(w io.Writer, result trace.Result) error {
 	if !result.Reached {
 		caption[0] += ": not reached"
 	}
+	caption = append(caption, Made(result.Source, result.Started))
 	fmt.Fprintf(&b, "  label=%s\n", dotText(append(caption, each(result.Findings, func(f trace.Finding) string { return Escape(f.Message) })...)...))
 	for _, r := range m.Routers {
 		dotNode(&b, r.ID, r, result.Target, "")

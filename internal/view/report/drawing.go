@@ -4,29 +4,49 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/whichhop/whichhop/internal/view/diagram"
 	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
 
-// maxWires bounds a drawing, far past the size at which one can be read.
-const maxWires = 2000
+const (
+	// maxWires bounds a drawing before it is folded.
+	maxWires = 20_000
+	// firstView is the width that a drawing has in a window of 1280 pixels.
+	firstView = 1180
+)
+
+// The kinds of box that fold together when a drawing is too wide.
+var (
+	healthyRouters = &diagram.Group{Noun: "routers"}
+	tunnelRouters  = &diagram.Group{Noun: "routers in a tunnel"}
+	unseenHops     = &diagram.Group{Noun: "links past silent routers"}
+	// Faults share a box only if they alone are too wide, and that box lists each.
+	endGroups = map[string]*diagram.Group{
+		"idle": {Noun: "paths not followed"}, "dead": {Noun: "DEAD links", Stage: 1}, "silent": {Noun: "links with no answer", Stage: 1},
+	}
+	suspectRouters  = &diagram.Group{Noun: "routers next to a fault", Stage: 2}
+	stoppingRouters = &diagram.Group{Noun: "routers that end the path", Stage: 2}
+)
 
 // drawing turns a map into boxes and wires. Their classes are those of page.html.
 type drawing struct {
-	result trace.Result
-	m      *topology.Map
-	rows   []*diagram.Row
-	rowOf  map[int]int // by TTL
-	boxes  map[string]*diagram.Box
-	wires  []*diagram.Wire
+	result  Finished
+	atFault map[string]bool // by router
+	m       *topology.Map
+	rows    []*diagram.Row
+	rowOf   map[int]int // by TTL
+	boxes   map[string]*diagram.Box
+	wires   []*diagram.Wire
 }
 
-// draw returns nil for a graph of over maxWires. anchor gives a router's place in the page.
-func draw(result trace.Result, m *topology.Map, anchor map[*topology.Router]string) *diagram.Diagram {
-	d := &drawing{result: result, m: m, rowOf: map[int]int{}, boxes: map[string]*diagram.Box{}}
-	d.makeRows()
+// draw returns nil for a graph of over maxWires. anchor gives a router's place in the page,
+// and hopAnchor a hop's.
+func draw(result Finished, m *topology.Map, anchor map[*topology.Router]string, hopAnchor func(int) string) *diagram.Diagram {
+	d := &drawing{result: result, m: m, atFault: routersAtFault(result, m), rowOf: map[int]int{}, boxes: map[string]*diagram.Box{}}
+	d.makeRows(hopAnchor)
 	source := d.put(0, &diagram.Box{Lines: []string{"source"}, Class: "source"})
 	for _, r := range m.Routers {
 		d.boxes[r.ID] = d.put(r.TTL, d.routerBox(r, anchor[r]))
@@ -43,11 +63,11 @@ func draw(result trace.Result, m *topology.Map, anchor map[*topology.Router]stri
 		missed := &diagram.Box{Lines: []string{address(result.Target.Address), "not reached"}, Class: "missed"}
 		d.rows = append(d.rows, &diagram.Row{Boxes: []*diagram.Box{missed}})
 	}
-	return diagram.Layout(d.rows, d.wires)
+	return diagram.Fit(d.rows, d.wires, firstView)
 }
 
 // makeRows gives a row to each distance with something to draw, and one to each run between them.
-func (d *drawing) makeRows() {
+func (d *drawing) makeRows(hopAnchor func(int) string) {
 	used, last := map[int]bool{0: true}, 0
 	for _, r := range d.m.Routers {
 		used[r.TTL], last = true, max(last, r.TTL)
@@ -62,10 +82,39 @@ func (d *drawing) makeRows() {
 		}
 		d.rowOf[ttl] = len(d.rows) - 1
 		row := d.rows[d.rowOf[ttl]]
-		if row.Label = ttlRange(start, ttl); hasFinding(d.result, ttl) {
+		if slices.ContainsFunc(d.result.Hops, func(h trace.Hop) bool { return h.TTL == ttl && len(h.Responders) > 0 }) {
+			row.URL = "#" + hopAnchor(ttl)
+		}
+		if row.Label = ttlRange(start, ttl); hasFinding(d.result.Result, ttl) {
 			row.Class = "bad"
 		}
 	}
+}
+
+// routersAtFault returns those that a reader must be able to find: a router that
+// leads nowhere, has a broken link, or is named in a finding.
+func routersAtFault(result Finished, m *topology.Map) map[string]bool {
+	named := map[string]bool{}
+	for _, f := range result.Findings {
+		if f.Kind != trace.RateLimited {
+			for word := range strings.FieldsSeq(f.Message) {
+				named[word], named[strings.TrimRight(strings.TrimLeft(word, "("), ".,:;)")] = true, true
+			}
+		}
+	}
+	atFault := map[string]bool{}
+	for _, l := range result.BadLinks {
+		atFault[l.From], atFault[l.To] = true, true
+	}
+	for _, r := range m.Routers {
+		links := m.From(r)
+		broken := slices.ContainsFunc(links, func(l trace.Link) bool { return l.To == "" && (l.Dead() || !l.NotFollowed) })
+		names := append(each(r.Addresses, address), strings.Fields(r.Name)...)
+		if broken || len(links) == 0 || slices.ContainsFunc(names, func(name string) bool { return named[name] }) {
+			atFault[r.ID] = true
+		}
+	}
+	return atFault
 }
 
 func ttlRange(first, last int) string {
@@ -88,6 +137,17 @@ func (d *drawing) put(ttl int, b *diagram.Box) *diagram.Box {
 func (d *drawing) routerBox(r *topology.Router, anchor string) *diagram.Box {
 	title, addresses := routerNames(r)
 	b := &diagram.Box{Lines: []string{title}, Class: routerClass(r, d.result.Target), URL: "#" + anchor}
+	switch stop := stopMark(r, d.result.Target); {
+	case b.Class == "target":
+	case stop != "":
+		b.Group, b.Summary = stoppingRouters, title+" "+stop
+	case d.atFault[r.ID]:
+		b.Group = suspectRouters
+	case r.InTunnel():
+		b.Group = tunnelRouters
+	default:
+		b.Group = healthyRouters
+	}
 	b.Hint = join("\n", append([]string{title}, addresses...)...)
 	if len(addresses) > 1 {
 		addresses = []string{fmt.Sprintf("%s +%d", addresses[0], len(addresses)-1)}
@@ -158,6 +218,9 @@ func (d *drawing) leave(r *topology.Router) {
 			if r.InTunnel() || to.InTunnel() {
 				w.Class = "tunnel"
 			}
+			if slices.Contains(d.result.BadLinks, l) {
+				w.Class, w.Pinned = "faulty", true
+			}
 			d.connect(w, r.TTL, to.TTL)
 			continue
 		}
@@ -167,7 +230,8 @@ func (d *drawing) leave(r *topology.Router) {
 		case l.NotFollowed:
 			w.Class = "idle"
 		}
-		end := &diagram.Box{Lines: []string{deadEnd(l).text}, Class: w.Class, Hint: w.Hint}
+		end := &diagram.Box{Lines: []string{deadEnd(l).text}, Class: w.Class, Hint: w.Hint, Group: endGroups[w.Class]}
+		end.Summary = join(" ", w.From.Lines[0], shortName(l.Outgoing), prefixed("via ", address(l.NextHop)))
 		if l.NextHop.IsValid() {
 			end.Lines = append(end.Lines, "next hop "+address(l.NextHop))
 		}
@@ -190,6 +254,9 @@ func (d *drawing) connect(w diagram.Wire, fromTTL, toTTL int) {
 			continue
 		}
 		gap := &diagram.Box{Lines: []string{"*"}, Class: "silent", Hint: "no answer"}
+		if !w.Pinned {
+			gap.Group = unseenHops
+		}
 		if len(d.result.Hops) > 0 && ttl < d.result.Hops[0].TTL {
 			gap = &diagram.Box{Lines: []string{"not probed"}, Class: "idle"}
 		}

@@ -24,6 +24,8 @@ var pageTemplate string
 type Finished struct {
 	trace.Result
 	Interrupted bool
+	// BadLinks are links of the graph to draw as faulty, beside those that are dead.
+	BadLinks []trace.Link
 }
 
 // HTML writes traces as one page, which has no script and loads nothing.
@@ -49,10 +51,14 @@ type section struct {
 	ID, Title, Address string
 	Verdict, Class     string
 	Facts              []string
+	Made               string
 	Findings           []pageFinding
 	Drawing            *diagram.Diagram
-	Legend             []legend
-	Hops               []pageHop
+	// Above is about how many pixels come before the drawing, and Least how low it
+	// may be shrunk so as to end in the first view.
+	Above, Least int
+	Legend       []legend
+	Hops         []pageHop
 }
 
 type pageFinding struct{ Kind, Message, Hop, URL string }
@@ -79,7 +85,7 @@ type pageReply struct{ Address, Way, NextHop, Times, Hint string }
 
 func newSection(id string, f Finished) section {
 	m := topology.Of(f.Result)
-	s := section{ID: id, Title: cmp.Or(Escape(f.Target.Name), address(f.Target.Address)), Verdict: "not reached", Class: "bad", Facts: facts(f.Result)}
+	s := section{ID: id, Title: cmp.Or(Escape(f.Target.Name), address(f.Target.Address)), Verdict: "not reached", Class: "bad", Facts: facts(f.Result), Made: Made(f.Source, f.Started)}
 	if a := address(f.Target.Address); a != s.Title {
 		s.Address = a
 	}
@@ -97,13 +103,24 @@ func newSection(id string, f Finished) section {
 		at[r.TTL] = append(at[r.TTL], newPageRouter(anchor[r], r, f.Target))
 	}
 	s.addHops(f.Result, at)
-	if s.Drawing = draw(f.Result, m, anchor); s.Drawing != nil {
-		s.Legend = slices.DeleteFunc([]legend{{"tunnel", "tunnel"}, {"dead", "dead link"}, {"silent", "no answer"}, {"idle", "listed, not followed"}},
+	if s.Drawing = draw(f, m, anchor, s.hopID); s.Drawing != nil {
+		if s.Above, s.Least = 150+findingsHeight(len(s.Findings)), s.Drawing.Height; f.Graph != nil {
+			s.Least = s.Drawing.Height * 2 / 3
+		}
+		s.Legend = slices.DeleteFunc([]legend{{"tunnel", "tunnel"}, {"dead", "dead link"}, {"faulty", "faulty link"}, {"silent", "no answer"}, {"idle", "listed, not followed"}},
 			func(l legend) bool {
 				return !slices.ContainsFunc(s.Drawing.Wires, func(w *diagram.Wire) bool { return w.Class == l.Class })
 			})
 	}
 	return s
+}
+
+// findingsHeight follows page.html, which sets over three findings close, in two columns.
+func findingsHeight(n int) int {
+	if n > 3 {
+		return min((n+1)/2*28, 180)
+	}
+	return max(n, 1) * 44
 }
 
 func (s *section) hopID(ttl int) string { return fmt.Sprintf("%s-h%d", s.ID, ttl) }

@@ -2,11 +2,15 @@ package report
 
 import "github.com/whichhop/whichhop/trace"
 
-// SavedHeader writes the first line of a trace whose hop limit is not known.
-func (t Trace) SavedHeader(protocol trace.Protocol) error {
+// SavedHeader writes the first lines of a saved trace, whose hop limit is not known.
+func (t Trace) SavedHeader(r trace.Result) error {
 	return t.write(func(p *page) {
-		p.flow(append(targetSpans("trace to", t.Target), span{"by " + string(protocol), plain, 1})...)
+		p.flow(append(targetSpans("trace to", t.Target), span{"by " + string(r.Protocol), plain, 1})...)
 		p.endLine()
+		if made := Made(r.Source, r.Started); made != "" {
+			p.flow(words(made, faint)...)
+			p.endLine()
+		}
 	})
 }
 

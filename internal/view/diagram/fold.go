@@ -1,0 +1,134 @@
+package diagram
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Group says how boxes fold together. Those of one row that share a Group become one box.
+type Group struct {
+	// Noun is what several of them are called, such as "routers".
+	Noun string
+	// Stage is 0 for boxes that need only be counted. Those of a later stage fold
+	// only when nothing else helps, and the Summary of each stays in view.
+	Stage int
+}
+
+// Fit lays a drawing out within a width if it can, by folding groups stage after
+// stage. A box without a group, and a wire that is pinned, are always drawn by themselves.
+func Fit(rows []*Row, wires []*Wire, width int) *Diagram {
+	const stages = 3
+	stage := 0
+	// A drawing that is a little too wide reads better shrunk than with its faults in lists.
+	for ; stage < stages && widest(rows, wires)+gutter+edge > width+min(stage, 1)*width*2/5; stage++ {
+		wires = fold(rows, wires, stage)
+	}
+	d := layout(rows, wires)
+	d.Folded = stage > 0
+	return d
+}
+
+func fold(rows []*Row, wires []*Wire, stage int) []*Wire {
+	into := map[*Box]*Box{}
+	for _, row := range rows {
+		members := map[*Group][]*Box{}
+		for _, b := range row.Boxes {
+			if b.Group != nil && b.Group.Stage == stage {
+				members[b.Group] = append(members[b.Group], b)
+			}
+		}
+		var boxes []*Box
+		for _, b := range row.Boxes {
+			switch group := members[b.Group]; {
+			case len(group) < 2:
+				boxes = append(boxes, b)
+			case into[b] == nil:
+				one := merge(group, row.URL)
+				boxes = append(boxes, one)
+				for _, member := range group {
+					into[member] = one
+				}
+			}
+		}
+		row.Boxes = boxes
+	}
+	for _, w := range wires {
+		w.From, w.To = cmp.Or(into[w.From], w.From), cmp.Or(into[w.To], w.To)
+	}
+	return bundle(wires)
+}
+
+func merge(boxes []*Box, url string) *Box {
+	const listLines, listColumns = 6, 5
+	var all []string
+	for _, b := range boxes {
+		all = append(all, shorten(cmp.Or(b.Summary, b.Lines[0]), maxLine))
+	}
+	slices.SortFunc(all, inOrder)
+	all = slices.Compact(all)
+	group := boxes[0].Group
+	one := &Box{Lines: []string{fmt.Sprint(len(boxes), " ", group.Noun)}, Class: boxes[0].Class, Hint: strings.Join(all, "\n"), URL: url, Stacked: true}
+	if group.Stage == 0 {
+		one.Lines = append(one.Lines, shorten(runs(all), maxLine))
+		return one
+	}
+	for line := range slices.Chunk(all, min((len(all)+listLines-1)/listLines, listColumns)) {
+		one.Lines = append(one.Lines, strings.Join(line, " · "))
+	}
+	return one
+}
+
+// runs lists sorted names briefly, as in "core-1–2, 4–8".
+func runs(names []string) string {
+	split := func(name string) (stem string, number int) {
+		stem = strings.TrimRight(name, "0123456789")
+		number, err := strconv.Atoi(name[len(stem):])
+		if err != nil {
+			return name, -2 // which nothing follows
+		}
+		return stem, number
+	}
+	var parts []string
+	for i, before := 0, ""; i < len(names); i++ {
+		stem, number := split(names[i])
+		part, first := names[i], i
+		if stem == before && stem != part {
+			part = part[len(stem):]
+		}
+		for ; i+1 < len(names); i++ {
+			if nextStem, next := split(names[i+1]); nextStem != stem || next != number+i+1-first {
+				break
+			}
+		}
+		if i > first {
+			part += "–" + names[i][len(stem):]
+		}
+		parts, before = append(parts, part), stem
+	}
+	return strings.Join(parts, ", ")
+}
+
+// bundle makes one wire of those that are alike and join the same two boxes.
+func bundle(wires []*Wire) (bundles []*Wire) {
+	type route struct {
+		from, to *Box
+		class    string
+	}
+	first := map[route]*Wire{}
+	for _, w := range wires {
+		r := route{w.From, w.To, w.Class}
+		one := first[r]
+		if one == nil || w.Pinned {
+			if bundles = append(bundles, w); !w.Pinned {
+				first[r] = w
+			}
+			continue
+		}
+		one.Count = max(one.Count, 1) + max(w.Count, 1)
+		one.Start, one.End, one.Hint = fmt.Sprint(one.Count, " links"), "", one.Hint+"\n"+w.Hint
+	}
+	return bundles
+}

@@ -21,7 +21,8 @@ func TestMain(m *testing.M) { labtest.Main(m) }
 
 var formats = []string{"text", "json", "csv", "dot", "html"}
 
-// released holds traces that commit 6204113 saved. They are never regenerated.
+// released holds traces that commit 6204113 saved, and the folder beside it those
+// of 8ef9c9a. They are never regenerated.
 const released = "testdata/6204113/"
 
 // run runs a program that sends no packets.

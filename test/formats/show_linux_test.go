@@ -24,8 +24,8 @@ var namesAndAddresses = regexp.MustCompile(`"(?:name|address|next_hop|message)":
 
 func TestReleasedTracesOpenWhole(t *testing.T) {
 	t.Parallel()
-	files, err := filepath.Glob(released + "*.json")
-	if err != nil || len(files) != 9 {
+	files, err := filepath.Glob("testdata/*/[^w]*.json") // watches have a test of their own
+	if err != nil || len(files) != 14 {
 		t.Fatal(files, err)
 	}
 	for _, file := range files {
@@ -118,6 +118,29 @@ func TestEveryFieldIsInEveryFormat(t *testing.T) {
 			if !regexp.MustCompile(`(\b|AS)` + regexp.QuoteMeta(mark) + `\b`).MatchString(shown) {
 				t.Errorf("%s lacks %s:\n%s", format, mark, shown)
 			}
+		}
+	}
+}
+
+func TestWhenAndFromWhere(t *testing.T) {
+	t.Parallel()
+	stamped := func(time, name string) string {
+		return strings.Replace(read(t, released+"tcp.json"), `"reached"`, `"started":"`+time+`","source":{"name":"`+name+`","address":"192.0.2.7"},"reached"`, 1)
+	}
+	monday, friday := stamped("2026-01-05T10:00:00+01:00", "noc-1"), stamped("2026-01-09T09:30:00Z", "noc-2")
+	const want = "from noc-1 (192.0.2.7) at 2026-01-05 09:00:00 UTC"
+	for format, want := range map[string]string{"text": want, "html": want, "dot": want, "csv": "2026-01-05T09:00:00.000Z,noc-1,192.0.2.7"} {
+		if got := show(t, monday, format); !strings.Contains(got, want) {
+			t.Errorf("%s lacks %q:\n%s", format, want, got)
+		}
+	}
+	old := save(t, "monday.json", monday)
+	for format, want := range map[string]string{
+		"text": "no change\n    old: " + want + "\n    new: from noc-2 (192.0.2.7) at 2026-01-09 09:30:00 UTC\n",
+		"json": `"new":{"started":"2026-01-09T09:30:00Z","source":{"name":"noc-2","address":"192.0.2.7"}}`,
+	} {
+		if got := output(t, friday, labtest.Program, "diff", "--format", format, old, "-"); !strings.Contains(got, want) {
+			t.Errorf("diff as %s: %s", format, got)
 		}
 	}
 }

@@ -67,7 +67,7 @@ func merge(boxes []*Box, url string) *Box {
 	for _, b := range boxes {
 		all = append(all, shorten(cmp.Or(b.Summary, b.Lines[0]), maxLine))
 	}
-	slices.SortFunc(all, inOrder)
+	slices.SortFunc(all, InOrder)
 	all = slices.Compact(all)
 	group := boxes[0].Group
 	one := &Box{Lines: []string{fmt.Sprint(len(boxes), " ", group.Noun)}, Class: boxes[0].Class, Hint: strings.Join(all, "\n"), URL: url, Stacked: true}

@@ -25,6 +25,7 @@ type Baseline struct {
 
 type entry struct {
 	target trace.Target
+	made   Made
 	json   []byte // nil once it has been compared
 }
 
@@ -52,7 +53,7 @@ func (b *Baseline) Add(t saved.Trace) error {
 	}
 	k := keyOf(t.Target)
 	b.waiting[k] = append(b.waiting[k], len(b.entries))
-	b.entries = append(b.entries, entry{t.Target, bytes.Clone(compact.Bytes())})
+	b.entries = append(b.entries, entry{t.Target, madeOf(t.Result), bytes.Clone(compact.Bytes())})
 	return nil
 }
 
@@ -65,14 +66,17 @@ func (b *Baseline) Compare(now trace.Result) (Diff, error) {
 		b.waiting[k], e.json = queue[1:], nil
 		return Compare(was.Result, now), err
 	}
-	return newDiff(now.Target, []Change{{Subject: Target, Action: Added, Message: "only in the new file"}}), nil
+	d := newDiff(now.Target, []Change{{Subject: Target, Action: Added, Message: "only in the new file"}})
+	d.New = madeOf(now)
+	return d, nil
 }
 
 // Rest yields the old traces that no new one was compared with.
 func (b *Baseline) Rest() iter.Seq[Diff] {
 	return func(yield func(Diff) bool) {
 		for _, e := range b.entries {
-			if e.json != nil && !yield(newDiff(e.target, []Change{{Subject: Target, Action: Removed, Message: "only in the old file"}})) {
+			d := newDiff(e.target, []Change{{Subject: Target, Action: Removed, Message: "only in the old file"}})
+			if d.Old = e.made; e.json != nil && !yield(d) {
 				return
 			}
 		}

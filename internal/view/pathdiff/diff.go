@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
@@ -13,13 +14,24 @@ import (
 
 // Diff is the changes on the way to one target. Its JSON form is the output of "whichhop diff".
 type Diff struct {
-	Schema  int          `json:"schema"`
-	Target  trace.Target `json:"target"`
-	Changed bool         `json:"changed"`
-	Changes []Change     `json:"changes"`
+	Schema int          `json:"schema"`
+	Target trace.Target `json:"target"`
+	// Old and New say when and from where each trace was made, if it says so.
+	Old     Made     `json:"old,omitzero"`
+	New     Made     `json:"new,omitzero"`
+	Changed bool     `json:"changed"`
+	Changes []Change `json:"changes"`
 	// Uncompared lists the hops that answered in one trace, and were silent or not probed in the other.
 	Uncompared []int `json:"uncompared,omitempty"`
 }
+
+// Made is when and from where a trace was made.
+type Made struct {
+	Started time.Time    `json:"started,omitzero"`
+	Source  trace.Source `json:"source,omitzero"`
+}
+
+func madeOf(r trace.Result) Made { return Made{r.Started, r.Source} }
 
 // Subject is the kind of thing that changed.
 type Subject string
@@ -82,6 +94,7 @@ func Compare(before, after trace.Result) Diff {
 	c.findings(c.after, c.before, Added)
 	slices.SortStableFunc(c.changes, func(a, b Change) int { return cmp.Compare(a.TTL, b.TTL) })
 	d := newDiff(after.Target, c.changes)
+	d.Old, d.New = madeOf(before), madeOf(after)
 	d.Uncompared = slices.Concat(c.before.unseenBy(c.after), c.after.unseenBy(c.before))
 	slices.Sort(d.Uncompared)
 	return d

@@ -158,6 +158,7 @@ func (c *CSV) emit(record *csvRecord, header bool) {
 	row.put("complete", complete)
 	row.put("probes_sent", strconv.Itoa(result.ProbesSent))
 	row.put("discarded", strconv.Itoa(result.Discarded))
+	row.put("pointer", number("", e.Pointer))
 	row.put("started", timestamp(result.Started))
 	row.put("source_name", Escape(result.Source.Name))
 	row.put("source_address", address(result.Source.Address))

@@ -25,6 +25,11 @@ func Diff(w io.Writer, d pathdiff.Diff, coloured bool) error {
 		title[len(title)-1].text += ":"
 		p.flow(append(title, verdict)...)
 		p.endLine()
+		for i, side := range []pathdiff.Made{d.Old, d.New} {
+			if made := Made(side.Source, side.Started); made != "" {
+				p.detail(words([]string{"old: ", "new: "}[i]+made, faint)...)
+			}
+		}
 		for _, c := range d.Changes {
 			ttl := number("", uint32(c.TTL))
 			p.padTo(2 - len(ttl))

@@ -102,6 +102,9 @@ func newSection(id string, f Finished) section {
 		anchor[r] = fmt.Sprintf("%s-r%d", id, i+1)
 		at[r.TTL] = append(at[r.TTL], newPageRouter(anchor[r], r, f.Target))
 	}
+	for _, routers := range at {
+		slices.SortStableFunc(routers, func(a, b pageRouter) int { return diagram.InOrder(a.Title, b.Title) })
+	}
 	s.addHops(f.Result, at)
 	if s.Drawing = draw(f, m, anchor, s.hopID); s.Drawing != nil {
 		if s.Above, s.Least = 150+findingsHeight(len(s.Findings)), s.Drawing.Height; f.Graph != nil {
@@ -179,7 +182,7 @@ func newPageRouter(id string, r *topology.Router, target trace.Target) pageRoute
 		note(origin(reply))
 		p.Replies = append(p.Replies, newPageReply(reply))
 	}
-	slices.SortStableFunc(p.Replies, func(a, b pageReply) int { return strings.Compare(a.Way, b.Way) })
+	slices.SortStableFunc(p.Replies, func(a, b pageReply) int { return diagram.InOrder(a.Way, b.Way) })
 	if len(p.Replies) == 1 && p.Replies[0].Way == "" && p.Replies[0].NextHop == "" {
 		p.Only, p.Replies = &p.Replies[0], nil
 		if !r.InTunnel() && p.Only.Address != p.Title {

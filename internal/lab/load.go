@@ -55,6 +55,7 @@ func Parse(text []byte) (*Network, error) {
 	if !utf8.Valid(text) {
 		return nil, errors.New("the text is neither UTF-8 nor UTF-16: save it as UTF-8")
 	}
+	text = bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" ")) // as pasted from a web page
 	if err := checkKeys(text); err != nil {
 		return nil, err
 	}

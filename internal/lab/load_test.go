@@ -28,7 +28,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		t.Fatalf("r2 should add its settings to the router of the tiers: %+v", want.Nodes)
 	}
 	wide, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(office)
-	for _, text := range []string{"\ufeff" + office, wide, strings.ReplaceAll(office, "\n", " \r\n"), strings.ReplaceAll(office, "name", "Name")} {
+	for _, text := range []string{"\ufeff" + office, wide, strings.ReplaceAll(office, "\n", " \r\n"), strings.ReplaceAll(office, "name ", "Name\u00a0")} {
 		file := filepath.Join(t.TempDir(), "office.toml")
 		if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
 			t.Fatal(err)

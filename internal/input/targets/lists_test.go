@@ -46,6 +46,7 @@ func TestListsAsPeopleHaveThem(t *testing.T) {
 		{"Inventory\nhost\tsite\ncore1\tOslo", "", "?1 core1"},
 		{"#,Address,IP\n1,1 High Street,10.0.0.1", "", "10.0.0.1"},
 		{"name,ip\nr1,10.0.0.256\nr2,10.0.0.2", "", "!2 10.0.0.2"},
+		{"host,site\nto be decided,Oslo\nr2,Bergen", "", "!2 r2"},
 		{"name,ip\n", "", ""},
 		{"r1,10.0.0.1\nr2,10.0.0.2", "", "10.0.0.1 10.0.0.2"},
 		{"Oslo;r1.example.net\nBergen;r2", "", "r1.example.net r2"},

@@ -132,7 +132,7 @@ func (t *table) candidates(first []string) (columns []int) {
 		}
 		return []int{n - 1}
 	}
-	var asked, addresses, names, words []int
+	var asked, addresses, names, words, unfit []int
 	for i, header := range t.header {
 		cell, promise := cellAt(first, i), promiseOf(header)
 		switch found := contentOf(cell); {
@@ -144,6 +144,8 @@ func (t *table) candidates(first []string) (columns []int) {
 			names = append(names, i)
 		case promise == word && isHeader(header) && found >= word:
 			words = append(words, i)
+		case promise >= name && isHeader(header): // the first row may be a bad one
+			unfit = append(unfit, i)
 		}
 	}
 	unpromised := columnsOf(first, address)
@@ -159,7 +161,7 @@ func (t *table) candidates(first []string) (columns []int) {
 	case len(words) == 1 && len(columnsOf(first, word)) == 1:
 		return words
 	}
-	return nil
+	return unfit
 }
 
 func cellAt(cells []string, i int) string {

@@ -13,7 +13,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"math/rand/v2"
 	"net/netip"
 	"time"
 
@@ -58,13 +57,13 @@ func run(ctx context.Context, proxy netip.Addr, query Query, o Options, yield fu
 	if err := cmp.Or(query.check(o.Neighbor), o.check(proxy)); err != nil {
 		return err
 	}
-	s, err := open(proxy, o)
+	s, err := open(ctx, proxy, o)
 	if err != nil {
 		return err
 	}
-	defer s.close()
+	defer s.Close()
 	request := icmpext.ProbeRequest{
-		Family: icmpext.FamilyOf(proxy), ID: uint16(rand.Uint32()), Local: !o.Neighbor, Interface: query.id, Data: o.Data,
+		Family: icmpext.FamilyOf(proxy), ID: s.local.Port(), Local: !o.Neighbor, Interface: query.id, Data: o.Data,
 	}
 	for sequence := 1; ctx.Err() == nil; sequence++ {
 		timer := time.After(o.Wait)

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+
+	"github.com/whichhop/whichhop/internal/probing"
 )
 
 // DefaultRate is the number of probes that [RunBulk] sends each second, unless
@@ -54,7 +56,13 @@ func RunBulk(ctx context.Context, requests <-chan Request, o BulkOptions, report
 	if err := o.validate(); err != nil {
 		return err
 	}
-	return runBulk(ctx, requests, o, report)
+	config := o.config(netip.Addr{})
+	config.Rate = o.Rate
+	prober, err := probing.Open(ctx, config)
+	if err != nil {
+		return err
+	}
+	return runBulk(ctx, prober, requests, o.Options, report)
 }
 
 func (o BulkOptions) validate() error {

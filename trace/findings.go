@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/evidence"
 )
 
 // FindingKind names a kind of fault. Later releases may add kinds.
@@ -25,10 +26,15 @@ const (
 	MTU FindingKind = "mtu"
 	// NAT is a probe that a router quoted with another address, port or checksum.
 	NAT FindingKind = "nat"
-	// RateLimited is a router that left probes unanswered while later hops lost none.
+	// RateLimited is a router that left probes unanswered while later hops lost none,
+	// or a target that was shown to limit its errors.
 	RateLimited FindingKind = "rate-limited"
 	// DSCPChanged is a probe that a router quoted with another DSCP.
 	DSCPChanged FindingKind = "dscp-changed"
+	// BlackHole is flows that vanish past a router while others arrive.
+	BlackHole FindingKind = "black-hole"
+	// PerPacket is one flow that takes several paths, so that links between hops are not known.
+	PerPacket FindingKind = "per-packet"
 )
 
 // Finding is a fault that the replies show. Message holds names from the
@@ -39,10 +45,9 @@ type Finding struct {
 	Message string      `json:"message"`
 }
 
-func (r Responder) label() string { return cmp.Or(r.Extensions.Node.Name.String(), r.Address.String()) }
-
-func findings(result *Result) []Finding {
-	found := slices.Concat(refusals(result), underlayFindings(result), narrowLinks(result.Hops), nat(result))
+// findings returns what the hops show, and what a strategy has found by its own experiments.
+func findings(result *Result, tested ...Finding) []Finding {
+	found := slices.Concat(refusals(result), underlayFindings(result), narrowLinks(result.Hops), nat(result), tested)
 	if g := result.Graph; g != nil {
 		for _, l := range g.Links {
 			if l.Dead() {
@@ -51,59 +56,62 @@ func findings(result *Result) []Finding {
 			}
 		}
 	} else { // these need hops of one flow
-		found = slices.Concat(found, dscpChanges(result.Hops), rateLimits(result))
+		found = append(found, dscpChanges(result.Hops)...)
 		if !result.Reached {
-			found = slices.Concat(found, deadEnd(result), loop(result.Hops))
+			found = slices.Concat(found, deadEnd(result.Hops), loop(result.Hops))
 		}
 	}
+	if len(found) == 0 {
+		return nil
+	}
 	// Several responders of one hop may be one router, and say the same.
-	seen := map[Finding]bool{}
-	found = slices.DeleteFunc(found, func(f Finding) bool { again := seen[f]; seen[f] = true; return again })
 	slices.SortStableFunc(found, func(a, b Finding) int { return a.TTL - b.TTL })
-	return found
+	seen := map[Finding]bool{}
+	return slices.DeleteFunc(found, func(f Finding) bool {
+		again := seen[f]
+		seen[f] = true
+		return again
+	})
 }
 
-// sameRouter reports whether two replies are one router's own.
-func (r Responder) sameRouter(s Responder) bool {
-	if !r.Extensions.Underlay.IsZero() || !s.Extensions.Underlay.IsZero() {
-		return false
-	}
-	if a, b := r.Extensions.Node, s.Extensions.Node; a != (icmpext.Node{}) && b != (icmpext.Node{}) {
-		return a == b
-	}
-	return r.Address == s.Address
+// sameRouter reports whether two replies are shown to be one router's own.
+func (r *Responder) sameRouter(s *Responder) bool {
+	return r.Extensions.Underlay.IsZero() && r.identity().Same(s.identity())
 }
 
 // expiryAmong returns the latest Time Exceeded that r's sender gave in earlier
-// hops, which shows that it is a router with a route.
-func (r Responder) expiryAmong(earlier []Hop) (Responder, bool) {
+// hops, which shows that it is a router with a route, or nil.
+func (r *Responder) expiryAmong(earlier []Hop) *Responder {
 	for _, hop := range slices.Backward(earlier) {
-		for _, e := range hop.Responders {
+		for _, e := range hop.all() {
 			if e.Reason() == icmpext.TimeExceeded && e.sameRouter(r) {
-				return e, true
+				return e
 			}
 		}
 	}
-	return Responder{}, false
+	return nil
 }
 
 // describedBy gives an error without objects, as ICMPv6 Packet Too Big always
 // is, those that its sender gave for the same flow in the last of earlier hops.
-func (r Responder) describedBy(earlier []Hop) Responder {
+func (r *Responder) describedBy(earlier []Hop) *Responder {
 	if n := len(earlier); n > 0 && len(earlier[n-1].Responders) == 1 && r.Extensions.IsZero() {
-		e, _ := r.expiryAmong(earlier[n-1:])
-		r.Extensions = e.Extensions
+		if e := r.expiryAmong(earlier[n-1:]); e != nil {
+			described := *r
+			described.Extensions = e.Extensions
+			return &described
+		}
 	}
 	return r
 }
 
 // way gives the interfaces that a reply names, as in " (in by swp1, out by swp2)".
-func (r Responder) way() string {
+func (r *Responder) way() string {
 	var parts []string
-	if in := r.wayIn().Name; !in.IsZero() {
+	if in := evidence.WayIn(&r.Extensions).Name; !in.IsZero() {
 		parts = append(parts, "in by "+in.String())
 	}
-	if out := r.wayOut().Name; !out.IsZero() {
+	if out := evidence.WayOut(&r.Extensions).Name; !out.IsZero() {
 		parts = append(parts, "out by "+out.String())
 	}
 	if parts == nil {
@@ -126,8 +134,8 @@ func deadNextHop(router string, ttl int, m icmpext.Member) Finding {
 
 func refusals(result *Result) (found []Finding) {
 	for i, hop := range result.Hops {
-		for _, r := range hop.Responders {
-			if !r.Extensions.Underlay.IsZero() || r.Arrived(result.Target.Address) {
+		for _, r := range hop.all() {
+			if r.reason() == icmpext.TimeExceeded || r.arrived(result.Target.Address) || !r.Extensions.Underlay.IsZero() {
 				continue
 			}
 			if result.Graph == nil {
@@ -136,7 +144,7 @@ func refusals(result *Result) (found []Finding) {
 			stop := func(kind FindingKind, why string) {
 				found = append(found, Finding{kind, hop.TTL, fmt.Sprintf("stops at %s: it %s%s", r.label(), why, r.way())})
 			}
-			_, forwards := r.expiryAmong(result.Hops[:i])
+			forwards := r.expiryAmong(result.Hops[:i]) != nil
 			switch reason := r.Reason(); {
 			case reason == icmpext.NetworkUnreachable:
 				stop(NoRoute, "reports no route to "+result.Target.Address.String())
@@ -156,24 +164,24 @@ func refusals(result *Result) (found []Finding) {
 }
 
 // noHost reports Host Unreachable, or IPv6's Address Unreachable.
-func (r Responder) noHost() bool {
+func (r *Responder) noHost() bool {
 	const beyondScope = 2 // of ICMPv6, which is about the source
 	return r.Reason() == icmpext.HostUnreachable && r.ICMP.Code != beyondScope
 }
 
 // deadEnd looks at the way out of the last router that a probe expired at.
-func deadEnd(result *Result) []Finding {
-	for i, hop := range slices.Backward(result.Hops) {
-		for _, r := range hop.Responders {
+func deadEnd(hops []Hop) []Finding {
+	for i, hop := range slices.Backward(hops) {
+		for _, r := range hop.all() {
 			if r.Reason() != icmpext.TimeExceeded {
 				continue
 			}
-			gaveUp := slices.ContainsFunc(quoters(result.Hops[i+1:]), func(s sight) bool { return s.noHost() && s.sameRouter(r) })
+			gaveUp := slices.ContainsFunc(quoters(hops[i+1:]), func(s placedResponder) bool { return s.noHost() && s.sameRouter(r) })
 			for _, m := range r.Extensions.Multipath.Members {
 				// An incomplete entry may be a healthy one, caught while it resolves.
 				failed := m.State == icmpext.StateFailed || gaveUp && unresolved(m.State)
-				if failed && (r.Extensions.Multipath.Total == 1 || r.leavesBy(m)) {
-					m.Interface = cmp.Or(m.Interface, r.wayOut())
+				if failed && (r.Extensions.Multipath.Total == 1 || leavesBy(&r.Extensions, m)) {
+					m.Interface = cmp.Or(m.Interface, evidence.WayOut(&r.Extensions))
 					return []Finding{deadNextHop(r.label(), hop.TTL, m)}
 				}
 			}
@@ -190,61 +198,12 @@ func deadEnd(result *Result) []Finding {
 	return nil
 }
 
-func (r Responder) leavesBy(m icmpext.Member) bool {
-	out, hop := r.wayOut(), r.Extensions.NextHop.Address
-	return out.Index != 0 && out.Index == m.Index || !out.Name.IsZero() && out.Name == m.Name || hop.IsValid() && hop == m.NextHop
-}
-
-// loop finds a router that answers, then another, then the first again, twice
-// over. A NAT or a firewall can repeat an address, but not in that pattern.
-func loop(hops []Hop) []Finding {
-	type place struct{ first, last, returns int }
-	seen, previous := map[string]place{}, ""
-	for _, hop := range hops {
-		if len(hop.Responders) == 0 || !hop.Responders[0].Extensions.Underlay.IsZero() {
-			continue
-		}
-		r := hop.Responders[0]
-		key := fmt.Sprint(r.Address, r.Extensions.Node)
-		p, known := seen[key]
-		if known && key != previous {
-			p.returns++
-		}
-		if p.returns == 2 {
-			return []Finding{{Loop, p.first, fmt.Sprintf("loops: %s answers at hops %d, %d and %d", r.label(), p.first, p.last, hop.TTL)}}
-		}
-		seen[key], previous = place{cmp.Or(p.first, hop.TTL), hop.TTL, p.returns}, key
+// leavesBy reports whether a reply names a member as its probe's way out.
+func leavesBy(e *icmpext.Extensions, m icmpext.Member) bool {
+	out, hop := evidence.WayOut(e), e.NextHop.Address
+	if hop.IsValid() && m.NextHop.IsValid() && hop != m.NextHop {
+		return false
 	}
-	return nil
-}
-
-// rateLimits finds the routers that answered only some probes, although the
-// last hop that answered lost none. Every probe of that hop passed through them.
-func rateLimits(result *Result) (found []Finding) {
-	if result.Discarded > 0 { // a reply that was dropped here is not a missing one
-		return nil
-	}
-	var last Hop
-	for _, hop := range result.Hops {
-		if len(hop.Responders) > 0 {
-			last = hop
-		}
-	}
-	if last.answered() < last.Sent {
-		return nil
-	}
-	for _, hop := range result.Hops {
-		if n := hop.answered(); n > 0 && n < hop.Sent {
-			found = append(found, Finding{RateLimited, hop.TTL, fmt.Sprintf("%s answers %d of %d probes while hop %d answers all: a sign of ICMP rate limiting, not of loss on the path",
-				hop.Responders[0].label(), n, hop.Sent, last.TTL)})
-		}
-	}
-	return found
-}
-
-func (h Hop) answered() (n int) {
-	for _, r := range h.Responders {
-		n += len(r.RTTMillis)
-	}
-	return n
+	return out.Index != 0 && out.Index == m.Index || !out.Name.IsZero() && out.Name == m.Name ||
+		hop.IsValid() && hop == m.NextHop && (out.IsZero() || m.IsZero() || hop.IsGlobalUnicast())
 }

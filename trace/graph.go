@@ -1,16 +1,17 @@
 package trace
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/identity"
 )
 
 // Graph is every path that a multipath trace found.
 type Graph struct {
-	// Complete is set only when every router listed its paths and each was followed.
+	// Complete is set only when every router listed its paths, each was followed,
+	// and no flow was left in doubt.
 	Complete bool   `json:"complete"`
 	Nodes    []Node `json:"nodes"`
 	Links    []Link `json:"links"`
@@ -23,20 +24,23 @@ type Node struct {
 	TTL       int          `json:"ttl"`
 	Name      string       `json:"name,omitzero"`
 	Addresses []netip.Addr `json:"addresses"`
+	// NodeAddress is the one that the router gives in its node object. Addresses
+	// are those that it answered from, which other routers may share.
+	NodeAddress netip.Addr `json:"node_address,omitzero"`
 	// Underlay is set for a router beneath a tunnel. The name and addresses are
 	// then the head-end's.
 	Underlay icmpext.Node `json:"underlay,omitzero"`
 }
 
-// Label returns the node's underlay router, or its name, or else its first address.
+// Label returns the node's underlay router, or what it calls itself, or else its first address.
 func (n Node) Label() string {
 	if n.Underlay != (icmpext.Node{}) {
 		return "underlay " + nodeLabel(n.Underlay)
 	}
-	if n.Name == "" && len(n.Addresses) > 0 {
-		return n.Addresses[0].String()
+	if n.Name != "" {
+		return n.Name
 	}
-	return n.Name
+	return identity.Router{Node: icmpext.Node{Address: n.NodeAddress}, Addresses: n.Addresses}.Label()
 }
 
 // Link is one way out of a node.
@@ -67,23 +71,4 @@ func (g *Graph) Node(id string) Node {
 		return g.Nodes[i]
 	}
 	return Node{}
-}
-
-// mergeMembers adds one page of a router's list to what is known of it. A
-// different total means that the route has changed.
-func mergeMembers(list *icmpext.Multipath, page icmpext.Multipath) {
-	if page.IsZero() {
-		return
-	}
-	if list.Total != page.Total {
-		*list = icmpext.Multipath{Total: page.Total}
-	}
-	for _, m := range page.Members {
-		at, known := slices.BinarySearchFunc(list.Members, m, func(a, b icmpext.Member) int { return cmp.Compare(a.Sequence, b.Sequence) })
-		if known {
-			list.Members[at] = m
-		} else {
-			list.Members = slices.Insert(list.Members, at, m)
-		}
-	}
 }

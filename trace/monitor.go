@@ -3,19 +3,20 @@ package trace
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/whichhop/whichhop/internal/probing"
 )
 
 const (
 	// maxOpenRounds keeps the probes in flight fewer than there are numbers for them.
-	maxOpenRounds = 200
+	maxOpenRounds = 400
 	// widestGap is the most time between two probes of a round.
 	widestGap = 25 * time.Millisecond
-	// glance is the longest that one flow's socket keeps the others waiting.
-	glance = 20 * time.Millisecond
+	// pauseCheck is the longest that a pause goes unnoticed, or its end.
+	pauseCheck = 20 * time.Millisecond
 )
 
 // Monitor probes a path again and again, at a steady pace and in constant memory.
@@ -29,18 +30,27 @@ type Monitor struct {
 	Paused func() bool
 	// OnRound is called with each finished round, in order. It should not block.
 	OnRound func(Round)
+	// OnLateReply, if set, is called with a finished round again, corrected, when a
+	// reply to it comes within a minute after all. At its end the monitor then waits
+	// for such replies, up to two and a half times [Options.Wait].
+	OnLateReply func(Round)
 }
 
 // Round is one probe for each hop of one flow.
 type Round struct {
-	// Result has no Graph. A hop's Sent is 0 if a reply that does not say which
-	// probe it is for may have been that hop's.
+	// Result has no Graph. A hop's Sent is 0 if it may have had a reply that could
+	// not be used. Its Findings include what earlier rounds and further probes showed.
 	Result
 	Start time.Time
-	// Flow counts from 0 to Flows-1.
+	// Number counts the rounds of all flows, from 0.
+	Number int
+	// Flow counts from 0 to Flows-1. Flows grows when more paths are found.
 	Flow, Flows int
 	// SendError is why a probe could not be sent. Such a probe counts as lost.
 	SendError error
+	// Expected has a hop, without round trips, for each silent one where it is known
+	// who answers this flow.
+	Expected []Hop
 }
 
 // Run probes until the rounds are done or ctx ends. Every round is the same
@@ -60,140 +70,132 @@ func (m Monitor) Run(ctx context.Context, target netip.Addr, o Options) error {
 	if o.DiscoverMTU {
 		return errors.New("a monitor keeps its probes one size, so it cannot find the MTU")
 	}
-	w := &watcher{Monitor: m, target: target, o: o}
-	if o.Multipath {
-		return w.run(ctx, func() (network, error) { return openNetwork(target, o) })
+	prober, err := probing.Open(ctx, o.config(target))
+	if err != nil {
+		return err
 	}
-	return w.run(ctx, func() (network, error) { return openWithQuotes(target, o) })
+	defer prober.Close()
+	w := &watcher{Monitor: m, prober: prober, task: prober.Main(), o: o, coverage: coverage{visited: map[place]int{}}}
+	if w.ledger, err = prober.Ledger(target); err != nil {
+		return err
+	}
+	return w.run()
 }
 
-// watcher is the state of a running Monitor.
+// watcher is the strategy of a running Monitor.
 type watcher struct {
 	Monitor
-	target  netip.Addr
-	o       Options
-	lanes   []*lane
-	open    []*round // oldest first
-	started int
-	due     time.Time // of the next round
-	anySent bool
+	prober *probing.Prober
+	task   *probing.Task
+	ledger *probing.Ledger
+	o      Options
+
+	flows []*watchedFlow
+	open  []*round // oldest first
+	// corrected holds finished rounds that have had a late reply.
+	corrected []*round
+	// missed holds the latest probes that a known hop has not answered.
+	missed []*probing.Probe
+
+	turns    int       // rounds started, scouts' included
+	reported int       // of the rounds
+	due      time.Time // of the next round
+	// sendsFail is set when a probe could not be sent since the last round began.
+	sendsFail bool
+	// hostChecked is when this host's address was last looked at.
+	hostChecked time.Time
+
+	limit limitWatch
+	coverage
 }
 
-func (w *watcher) run(ctx context.Context, open func() (network, error)) error {
-	defer func() {
-		for _, l := range w.lanes {
-			l.net.close()
-		}
-	}()
-	err := w.openLanes(ctx, open)
-	for err == nil && (len(w.open) > 0 || !w.allStarted()) {
-		err = w.step(ctx)
+func (w *watcher) run() error {
+	if err := w.openFlows(); err != nil {
+		return err
 	}
-	return err
+	for w.task.Err() == nil && (len(w.open) > 0 || !w.allStarted()) {
+		if w.step(); w.ledger.Err() != nil {
+			return w.ledger.Err()
+		}
+	}
+	if w.OnLateReply != nil {
+		w.linger()
+	}
+	return w.task.Err()
 }
 
-func (w *watcher) allStarted() bool { return w.Rounds > 0 && w.started/len(w.lanes) >= w.Rounds }
+func (w *watcher) wants(f *watchedFlow) bool { return w.Rounds == 0 || f.rounds < w.Rounds }
 
-// step sends what is due, takes in replies, and hands over finished rounds.
-func (w *watcher) step(ctx context.Context) error {
+func (w *watcher) allStarted() bool { return !slices.ContainsFunc(w.flows, w.wants) }
+
+// step hands over finished rounds, and then sends what is due or waits.
+func (w *watcher) step() {
 	if len(w.open) == 0 {
-		if err := w.relearn(ctx); err != nil {
-			return err
-		}
+		w.relearn()
 	}
-	wake := alarm{now: w.lanes[0].net.now()}
-	wake.at = wake.now.Add(glance)
-	// Replies are read first, so that none that waits in a socket counts as lost.
+	wake := alarm{now: w.task.Now(), at: w.task.Now().Add(pauseCheck)}
+	w.limit.weigh(&wake)
 	for _, r := range w.open {
-		if err := w.collect(ctx, r.lane, wake.now); err != nil {
-			return err
-		}
+		w.lookAgain(r, &wake)
 	}
-	for len(w.open) > 0 && w.open[0].finished(&wake, w.o) {
-		w.OnRound(w.close(w.open[0]))
+	for len(w.open) > 0 && w.open[0].finished(&wake) {
+		if len(w.open) == 1 && w.allStarted() {
+			w.limit.conclude(w.task, w.o.request(w.o.MaxTTL))
+		}
+		w.finish(w.open[0])
 		w.open = slices.Delete(w.open, 0, 1)
 	}
-	if w.mayStart() && wake.passed(w.due) {
-		w.start(wake.now)
-	}
-	listen := w.lanes[0]
-	if len(w.open) > 0 {
-		r := w.open[len(w.open)-1]
-		if err := w.sendDue(r, &wake); err != nil {
-			return err
+	w.handOverCorrections()
+	if i := slices.IndexFunc(w.open, func(r *round) bool { return !r.allSent() }); i >= 0 {
+		if r := w.open[i]; wake.passed(r.nextSend) {
+			w.send(r)
+			return
 		}
-		listen = r.lane
+	} else if w.mayStart() && wake.passed(w.due) {
+		w.start(wake.now)
+		return
 	}
-	return w.collect(ctx, listen, wake.at)
+	if len(w.open) > 0 || !w.allStarted() {
+		w.task.Wait(wake.at)
+	}
 }
 
 func (w *watcher) mayStart() bool {
 	return !w.allStarted() && (w.Paused == nil || !w.Paused()) && len(w.open) < maxOpenRounds &&
-		(len(w.open) == 0 || w.open[len(w.open)-1].allSent()) &&
-		!slices.ContainsFunc(w.lanes, func(l *lane) bool { return l.confused })
+		!slices.ContainsFunc(w.flows, func(f *watchedFlow) bool { return f.confused })
 }
 
 func (w *watcher) start(now time.Time) {
-	flow := w.started % len(w.lanes)
-	r := &round{Round: Round{Result: newResult(w.target, w.o), Start: now, Flow: flow, Flows: len(w.lanes)}, lane: w.lanes[flow]}
-	r.first, r.last = w.o.FirstTTL, r.lane.reach(w.o)
+	if now.Sub(w.hostChecked) >= time.Second/2 {
+		w.ledger.FollowHost(w.sendsFail)
+		w.hostChecked, w.sendsFail = now, false
+	}
+	f := w.nextFlow()
+	r := &round{flow: f, start: now, nextSend: now, first: w.o.FirstTTL, last: f.reach(w.o)}
 	r.gap = min(w.Interval/time.Duration(r.last-r.first+1), widestGap)
 	w.open = append(w.open, r)
-	w.started++
+	f.rounds++
+	w.turns++
 	// Rounds that a pause or a stall held back are not made up for.
 	if w.due = w.due.Add(w.Interval); w.due.Before(now.Add(w.Interval / 2)) {
 		w.due = now.Add(w.Interval)
 	}
 }
 
-// sendDue sends a round's next probe if it is time. Only the first probe of all
-// can fail the run: later, a link that is down is loss like any other.
-func (w *watcher) sendDue(r *round, wake *alarm) error {
-	if r.allSent() || !wake.passed(r.Start.Add(time.Duration(len(r.probes))*r.gap)) {
-		return nil
+func (w *watcher) handOverCorrections() {
+	for _, r := range w.corrected {
+		w.OnLateReply(w.describe(r))
 	}
-	r.probes = append(r.probes, r.send(r.first+len(r.probes)))
-	if r.SendError != nil && !w.anySent {
-		return fmt.Errorf("send to %s: %w", w.target, r.SendError)
-	}
-	if r.allSent() && r.lane.missed && r.last == r.lane.end && r.last < w.o.MaxTTL {
-		r.scout = r.send(w.o.MaxTTL)
-	}
-	w.anySent, wake.at = true, wake.now
-	return nil
+	w.corrected = w.corrected[:0]
 }
 
-// collect waits until the deadline for a reply, and takes all that have come.
-func (w *watcher) collect(ctx context.Context, l *lane, deadline time.Time) error {
-	for {
-		reply, err := l.net.receive(ctx, deadline)
-		if reply == nil {
-			return err
-		}
-		deadline = l.net.now()
-		p := l.match(reply)
-		if p == nil {
-			continue
-		}
-		p.round.accept(p, reply)
-		if p.answer != nil && p != p.round.scout && p.ttl <= p.round.last && !l.seasoned && w.o.OnHop != nil {
-			w.o.OnHop(p.hop())
+// linger waits for the hops that have answered before, and owe a reply.
+func (w *watcher) linger() {
+	for _, p := range w.missed {
+		for until := p.Sent.Add(w.o.Wait * 5 / 2); p.Reply == nil && w.task.Err() == nil && until.After(w.task.Now()); {
+			w.task.Wait(until)
+			w.handOverCorrections()
 		}
 	}
-}
-
-func (w *watcher) close(r *round) Round {
-	for _, p := range r.probes {
-		r.lane.forget(p)
-		if p.ttl <= r.last {
-			r.Hops = append(r.Hops, p.hop())
-			r.Reached = r.Reached || p.answer != nil && p.answer.Arrived(w.target)
-		}
-	}
-	if r.scout != nil {
-		r.lane.forget(r.scout)
-	}
-	r.lane.conclude(r)
-	r.Findings = findings(&r.Result)
-	return r.Round
+	w.handOverCorrections()
 }

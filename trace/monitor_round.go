@@ -4,91 +4,140 @@ import (
 	"slices"
 	"time"
 
-	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing"
 )
 
-// round is a Round whose replies are not all in.
+// round is a Round as it is made, and for as long as a reply to it may come.
 type round struct {
-	Round
-	lane        *lane
+	flow        *watchedFlow
+	number      int
+	start       time.Time
 	first, last int // TTLs
 	gap         time.Duration
-	probes      []*sample
-	// scout has the highest TTL. It tells whether a last hop has fallen silent
-	// because the path has grown.
-	scout *sample
-}
-
-// sample is one probe of a round.
-type sample struct {
-	round  *round
-	id     probeID // anonymous if the probe could not be sent
-	ttl    int
-	sent   time.Time
-	answer *Responder
-	rtt    time.Duration
-	// doubtful is set when an anonymous reply may have been this probe's.
-	doubtful bool
-}
-
-func (p *sample) hop() Hop {
-	switch {
-	case p.answer != nil:
-		return Hop{TTL: p.ttl, Sent: 1, Responders: []Responder{*p.answer}}
-	case p.doubtful:
-		return Hop{TTL: p.ttl, Responders: []Responder{}}
-	}
-	return Hop{TTL: p.ttl, Sent: 1, Responders: []Responder{}}
+	nextSend    time.Time
+	probes      []*probing.Probe
+	// extras follow the last probe, with the highest TTL. They tell whether the
+	// target has fallen silent because the path has grown, or by its rate limit.
+	extras []*probing.Probe
+	// examined is set once a miss has been looked into, and examining while it is.
+	examined, examining bool
+	reported            bool
+	// tested holds the findings that the round's own replies do not show.
+	tested []Finding
 }
 
 func (r *round) allSent() bool { return r.first+len(r.probes) > r.last }
 
-func (r *round) send(ttl int) *sample {
-	p := &sample{round: r, ttl: ttl, sent: r.lane.net.now()}
-	id, err := r.lane.send(ttl)
-	if err != nil {
-		r.SendError = err
-		return p
-	}
-	r.ProbesSent++
-	p.id, r.lane.pending[id] = id, p
-	return p
+// final is the probe that should end the path. The round must be all sent.
+func (r *round) final() *probing.Probe { return r.probes[r.last-r.first] }
+
+func (r *round) finished(wake *alarm) bool {
+	return r.allSent() && !r.examining && !slices.ContainsFunc(r.probes[:r.last-r.first+1], wake.awaited)
 }
 
-func (r *round) accept(p *sample, reply *reply) {
-	if reply.discard {
-		r.Discarded++
+func (w *watcher) send(r *round) {
+	f, request := r.flow, w.o.request(r.first+len(r.probes))
+	request.OnReply = func(p *probing.Probe) { w.accept(r, p) }
+	p := w.task.Send(f.Flow, request)
+	r.probes, r.nextSend = append(r.probes, p), r.nextSend.Add(r.gap)
+	w.sendsFail = w.sendsFail || p.Err != nil
+	if p.TTL != f.end || p.Err != nil || f.dead != nil || f.scout {
 		return
 	}
-	r.lane.forget(p)
-	p.answer, p.rtt = &reply.responder, max(reply.at.Sub(p.sent), time.Microsecond)
-	p.answer.RTTMillis = []float64{float64(p.rtt.Microseconds()) / 1000}
-	if p == r.scout || p.ttl > r.last {
+	extras := w.limit.extras(p.Sent)
+	if f.missed && f.end < w.o.MaxTTL {
+		extras = max(extras, 1)
+	}
+	for range extras {
+		r.extras = append(r.extras, w.task.Send(f.Flow, w.o.request(w.o.MaxTTL)))
+	}
+	if f.path[f.end] != nil && mayLimit(f.path[f.end]) {
+		w.limit.expect(append([]*probing.Probe{p}, r.extras...))
+	}
+}
+
+func (w *watcher) accept(r *round, p *probing.Probe) {
+	f := r.flow
+	if p.TTL > r.last {
 		return
 	}
-	r.lane.learn(p.answer.Address, p.ttl)
+	if f.note(p) {
+		w.pathsChanged = true
+	}
 	switch {
-	case p.answer.Reason() != icmpext.TimeExceeded:
-		r.last, r.lane.end = p.ttl, p.ttl
-	case p.ttl == r.lane.end:
-		r.lane.end = 0
+	case !p.Reply.Expired():
+		r.last = p.TTL
+		if f.dead = nil; f.unsteadyAt() == 0 || p.TTL > f.end {
+			f.end = p.TTL
+		}
+	case p.TTL == f.end && p.TTL == r.last && r.reported:
+		f.end = 0
+	case p.TTL == f.end && p.TTL == r.last: // the path has grown
+		f.end, r.last, r.nextSend = 0, w.o.MaxTTL, w.task.Now()
+	}
+	if p.Reply.Arrived(w.ledger.Target) {
+		f.arrived = w.turns
+	}
+	if r.reported && w.OnLateReply != nil && !slices.Contains(w.corrected, r) {
+		r.tested = slices.DeleteFunc(r.tested, func(found Finding) bool { return found.Kind == BlackHole && f.dead == nil })
+		w.corrected = append(w.corrected, r)
+	}
+	if !f.seasoned && !f.scout && w.o.OnHop != nil {
+		w.o.OnHop(newHop(p.TTL, p))
 	}
 }
 
-// finished reports whether every probe is answered or has had its time, which
-// traceroute's near rule shortens once a later hop has answered.
-func (r *round) finished(wake *alarm, o Options) bool {
-	if !r.allSent() {
-		return false
+// finish reports a round, unless it was a scout's that found nothing new.
+func (w *watcher) finish(r *round) {
+	f := r.flow
+	f.conclude(r, w.task.Now())
+	if f.scout && !w.adopt(f) {
+		return
 	}
-	wait := o.Wait
-	for _, p := range slices.Backward(r.probes[:r.last-r.first+1]) {
-		switch {
-		case p.answer != nil && o.Near > 0:
-			wait = time.Duration(min(max(o.Near*float64(p.rtt), float64(minWait)), float64(o.Wait)))
-		case p.answer == nil && p.id != anonymous && !wake.passed(p.sent.Add(wait)):
-			return false
+	w.missed = slices.DeleteFunc(w.missed, func(p *probing.Probe) bool { return w.task.Now().Sub(p.Sent) > 3*w.o.Wait })
+	for _, p := range r.probes[:r.last-r.first+1] {
+		// Where a rate limit or a dead flow explains a silence, nothing more will come.
+		if p.Reply == nil && p.Err == nil && (f.path[p.TTL] != nil || w.reported == 0 && f.end == 0) && f.dead == nil && !w.limit.shown {
+			w.missed = append(w.missed, p)
 		}
 	}
-	return true
+	if f.dead != nil {
+		r.tested = append(r.tested, *f.dead)
+	}
+	if ttl := w.unsteadyAt(f); ttl != 0 {
+		r.tested = append(r.tested, perPacket(ttl))
+	}
+	if w.limit.shown && f.end != 0 {
+		r.tested = append(r.tested, targetLimit(f.end, w.o))
+	}
+	r.number, r.reported = w.reported, true
+	w.reported++
+	w.OnRound(w.describe(r))
+}
+
+func (w *watcher) describe(r *round) Round {
+	f := r.flow
+	d := Round{Result: newResult(r.start, w.ledger, w.o), Start: r.start, Number: r.number, Flow: f.index, Flows: len(w.flows)}
+	for _, p := range slices.Concat(r.probes, r.extras) {
+		if p.Err != nil {
+			d.SendError = p.Err
+		} else {
+			d.ProbesSent++
+		}
+		if p.Discarded {
+			d.Discarded++
+		}
+	}
+	for _, p := range r.probes[:r.last-r.first+1] {
+		hop := newHop(p.TTL, p)
+		if p.Reply == nil && (p.Doubtful || p.Discarded) {
+			hop.Sent = 0
+		} else if p.Reply == nil && f.path[p.TTL] != nil {
+			d.Expected = append(d.Expected, hopsOf(f.path[:p.TTL+1], p.TTL)...)
+		}
+		d.Hops = append(d.Hops, hop)
+	}
+	d.Reached = d.Distance() != 0
+	d.Findings = findings(&d.Result, r.tested...)
+	return d
 }

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/socket"
 )
 
 // Protocol is a kind of probe.
@@ -53,8 +55,9 @@ type Options struct {
 	// DontFragment forbids this host and the routers to fragment probes.
 	DontFragment bool
 	// DiscoverMTU starts with the largest probe that the local link takes, or
-	// with PacketLen, and shrinks it wherever a router says that it is too big:
-	// see [Hop.MTU]. It implies DontFragment and a Parallel of 1.
+	// with PacketLen, and shrinks it wherever a router says that it is too big,
+	// or it vanishes where a smaller one does not: see [Hop.MTU].
+	// It implies DontFragment and a Parallel of 1.
 	DiscoverMTU bool
 	// SendWait is the least time between two probes.
 	SendWait time.Duration
@@ -67,8 +70,8 @@ type Options struct {
 	// Wait is the longest wait for a reply: by default 5 seconds.
 	Wait time.Duration
 	// Here and Near shorten the wait to that many round trips of the same hop,
-	// or else of a later one, but not below 250 ms. They default to 3 and 10.
-	// A negative value turns its rule off.
+	// or else of a later one, but not below 1.25 seconds or three times the slowest
+	// round trip. They default to 3 and 10. A negative value turns its rule off.
 	Here, Near float64
 	// Wire says how to read extensions. Set its Lenient field to read those of
 	// routers that get the length field wrong.
@@ -79,7 +82,8 @@ type Options struct {
 	// TokenKey makes UDP probes prove this secret to the routers that ask for it.
 	TokenKey []byte
 	// OnHop is called with each hop of the result, in order, as soon as it is
-	// complete. It runs on Run's goroutine, so it should not block.
+	// complete. It runs on Run's goroutine, so it should not block. A reply that
+	// comes later still is in the Result.
 	OnHop func(Hop)
 }
 
@@ -101,6 +105,26 @@ func (o Options) withDefaults() Options {
 		o.DontFragment, o.Parallel, o.PacketLen = true, 1, cmp.Or(o.PacketLen, maxPacketLen)
 	}
 	return o
+}
+
+// config is what the probing core needs of the options. onlyTarget is zero for many targets.
+func (o Options) config(onlyTarget netip.Addr) probing.Config {
+	return probing.Config{
+		Config: socket.Config{
+			Protocol: socket.Protocol(o.Protocol), Interface: o.Interface, Mark: o.Mark, TrafficClass: o.TrafficClass,
+			DontFragment: o.DontFragment, VaryFlowLabel: o.Multipath, OnlyTarget: onlyTarget,
+		},
+		Source: o.Source, SourcePort: o.SourcePort, OnPortInUse: o.OnPortInUse, Port: o.Port, TokenKey: o.TokenKey, Wire: o.Wire,
+		Timeouts: probing.Timeouts{Wait: o.Wait, Here: o.Here, Near: o.Near},
+	}
+}
+
+// request is for a probe of the size that the options ask for.
+func (o Options) request(ttl int) probing.Request {
+	if o.Protocol == TCP {
+		return probing.Request{TTL: ttl}
+	}
+	return probing.Request{TTL: ttl, Size: o.PacketLen}
 }
 
 func (o Options) validateFor(target netip.Addr) error {

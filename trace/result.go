@@ -1,13 +1,12 @@
 package trace
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
-	"os"
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing"
 )
 
 const schemaVersion = 1
@@ -33,12 +32,21 @@ type Result struct {
 	Findings []Finding `json:"findings,omitempty"`
 }
 
-func newResult(target netip.Addr, o Options) Result {
-	name, _ := os.Hostname() // a host without a name is left unnamed
+func newResult(now time.Time, ledger *probing.Ledger, o Options) Result {
 	return Result{
-		Schema: schemaVersion, Target: Target{Address: target}, Protocol: o.Protocol, Hops: []Hop{},
-		Started: time.Now().UTC().Truncate(time.Millisecond), Source: Source{Name: name, Address: o.Source},
+		Schema: schemaVersion, Target: Target{Address: ledger.Target}, Protocol: o.Protocol, Hops: []Hop{},
+		Started: now.UTC().Truncate(time.Millisecond), Source: Source{Name: ledger.HostName(), Address: ledger.Source},
 	}
+}
+
+// Distance returns the least TTL at which the target answered, or 0 if it did not.
+func (r Result) Distance() int {
+	for _, hop := range r.Hops {
+		if hop.arrivals(r.Target.Address) > 0 {
+			return hop.TTL
+		}
+	}
+	return 0
 }
 
 // Source is the host that a trace was made from.
@@ -64,7 +72,8 @@ type Hop struct {
 	// reaches: it is the size of that probe. With [Options.DontFragment], a hop that
 	// was sent nothing has the MTU of the local link that the probe did not fit.
 	MTU int `json:"mtu,omitzero"`
-	// TooBig is the error that gave MTU. It is nil for this host's own link.
+	// TooBig is the error that gave MTU. It is nil for this host's own link, and
+	// for a link that drops larger packets without a word.
 	TooBig *Responder `json:"too_big,omitzero"`
 }
 
@@ -84,7 +93,7 @@ type Responder struct {
 	Extensions icmpext.Extensions `json:"extensions,omitzero"`
 	// Unreadable says why all or part of an extension could not be read.
 	Unreadable string `json:"unreadable,omitzero"`
-	// Rewritten needs CAP_NET_RAW, and does not come with [Options.Multipath].
+	// Rewritten needs CAP_NET_RAW.
 	Rewritten Rewrite `json:"rewritten,omitzero"`
 }
 
@@ -144,51 +153,22 @@ type ICMPHeader struct {
 
 // Reason returns the meaning of the reply: [icmpext.NotAnError] for an Echo
 // Reply, or an answer in TCP or UDP.
-func (r Responder) Reason() icmpext.Reason {
+func (r Responder) Reason() icmpext.Reason { return r.reason() }
+
+// reason saves the copy.
+func (r *Responder) reason() icmpext.Reason {
 	if r.ICMP == nil {
 		return icmpext.NotAnError
 	}
 	return icmpext.FamilyOf(r.Address).Reason(r.ICMP.Type, r.ICMP.Code)
 }
 
-// Arrived reports whether the reply shows that a probe arrived at target. Time
-// Exceeded from the target's address does not, as a NAT can send that; nor does
-// Port Unreachable from another address, which is how firewalls reject.
-func (r Responder) Arrived(target netip.Addr) bool {
-	reason := r.Reason()
-	return sameHost(r.Address, target) && r.Extensions.Underlay.IsZero() &&
-		(reason == icmpext.NotAnError || reason == icmpext.PortUnreachable)
-}
+// Arrived reports whether the reply shows that a probe arrived at target: an
+// answer from any of its addresses, or its Port Unreachable. Time Exceeded from
+// the target's address does not, as a NAT can send that; nor does Port Unreachable
+// from another address, which is how firewalls reject.
+func (r Responder) Arrived(target netip.Addr) bool { return r.arrived(target) }
 
-// wayIn and wayOut return the interfaces that a reply names. A router may send
-// only the sub-IP object in place of either.
-func (r Responder) wayIn() icmpext.Interface {
-	return cmp.Or(r.Extensions.Incoming, r.Extensions.IncomingSub)
-}
-
-func (r Responder) wayOut() icmpext.Interface {
-	return cmp.Or(r.Extensions.Outgoing, r.Extensions.OutgoingSub)
-}
-
-func sameHost(a, b netip.Addr) bool { return a.WithZone("") == b.WithZone("") }
-
-func (r Responder) agrees(s Responder) bool {
-	a, b := &r.Extensions, &s.Extensions
-	sameICMP := r.ICMP == s.ICMP || r.ICMP != nil && s.ICMP != nil && *r.ICMP == *s.ICMP
-	return r.Address == s.Address && sameICMP && a.Node == b.Node &&
-		a.Incoming == b.Incoming && a.IncomingSub == b.IncomingSub &&
-		a.Outgoing == b.Outgoing && a.OutgoingSub == b.OutgoingSub &&
-		a.NextHop == b.NextHop && r.UnderlayNode() == s.UnderlayNode()
-}
-
-func (h *Hop) add(r Responder) {
-	for i := range h.Responders {
-		if known := &h.Responders[i]; known.agrees(r) {
-			known.RTTMillis = append(known.RTTMillis, r.RTTMillis...)
-			known.Rewritten = cmp.Or(known.Rewritten, r.Rewritten)
-			mergeMembers(&known.Extensions.Multipath, r.Extensions.Multipath)
-			return
-		}
-	}
-	h.Responders = append(h.Responders, r)
+func (r *Responder) arrived(target netip.Addr) bool {
+	return probing.ShowsArrival(r.reason(), r.Address, &r.Extensions, target)
 }

@@ -7,18 +7,18 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 )
 
-// sight is a responder and its hop.
-type sight struct {
-	Responder
+// placedResponder is a responder and its hop.
+type placedResponder struct {
+	*Responder
 	ttl int
 }
 
 // quoters returns the responders that sent an error, and so a quote, nearest first.
-func quoters(hops []Hop) (all []sight) {
+func quoters(hops []Hop) (all []placedResponder) {
 	for _, hop := range hops {
-		for _, r := range hop.Responders {
-			if r.Reason() != icmpext.NotAnError {
-				all = append(all, sight{r, hop.TTL})
+		for _, r := range hop.all() {
+			if r.reason() != icmpext.NotAnError {
+				all = append(all, placedResponder{r, hop.TTL})
 			}
 		}
 	}
@@ -27,7 +27,7 @@ func quoters(hops []Hop) (all []sight) {
 
 // since bounds where a change happened: a quote shows the probe as it arrived,
 // so any router from the one before to this one may have made it.
-func (s sight) since(before sight) string {
+func (s placedResponder) since(before placedResponder) string {
 	if before.ttl == 0 || before.ttl == s.ttl {
 		return fmt.Sprintf("on the way to %s (hop %d)", s.label(), s.ttl)
 	}
@@ -37,15 +37,17 @@ func (s sight) since(before sight) string {
 // nat reports the first sign of a translation. A NAT that undoes all its work in
 // the quote leaves none.
 func nat(result *Result) []Finding {
-	var before sight
+	var before placedResponder
 	for _, s := range quoters(result.Hops) {
 		if what := s.Rewritten.translation(); what != "" {
 			return []Finding{{NAT, s.ttl, fmt.Sprintf("NAT %s: the probe is quoted with %s", s.since(before), what)}}
 		}
-		if s.Reason() == icmpext.TimeExceeded && sameHost(s.Address, result.Target.Address) && s.Extensions.Underlay.IsZero() {
+		if sameHost(s.Address, result.Target.Address) && s.Reason() == icmpext.TimeExceeded && s.Extensions.Underlay.IsZero() {
 			return []Finding{{NAT, s.ttl, fmt.Sprintf("NAT at or before hop %d: time exceeded comes from the target's own address, as it does from routers behind a destination NAT", s.ttl)}}
 		}
-		before = s
+		if result.Graph == nil { // or else it may lie on another path
+			before = s
+		}
 	}
 	return nil
 }
@@ -68,9 +70,12 @@ func (w Rewrite) translation() string {
 
 // dscpChanges reports each place where the quoted DSCP becomes another.
 func dscpChanges(hops []Hop) (found []Finding) {
-	var before sight
+	var (
+		before placedResponder
+		was    DSCPChange
+	)
 	for _, s := range quoters(hops) {
-		if was, is := before.Rewritten.DSCP, s.Rewritten.DSCP; was != is && s.ttl != before.ttl {
+		if is := s.Rewritten.DSCP; was != is && s.ttl != before.ttl {
 			from, to := was.Quoted, is.Quoted
 			if was == (DSCPChange{}) {
 				from = is.Sent
@@ -80,7 +85,7 @@ func dscpChanges(hops []Hop) (found []Finding) {
 			}
 			found = append(found, Finding{DSCPChanged, s.ttl, fmt.Sprintf("DSCP changes from %d to %d %s", from, to, s.since(before))})
 		}
-		before = s
+		before, was = s, s.Rewritten.DSCP
 	}
 	return found
 }

@@ -1,254 +1,235 @@
 package trace
 
 import (
-	"context"
-	"fmt"
-	"net/netip"
+	"cmp"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/evidence"
 )
 
 // The bounds of a multipath trace.
 const (
 	maxFlows  = 4096
 	maxProbes = 20000
-	// maxGap is how many silent hops in a row end a path.
-	maxGap = 3
-	// silence is the least wait for a reply, once any has come.
-	silence = 500 * time.Millisecond
 )
 
-// strand is one flow, and what it has met at each TTL.
-type strand struct {
-	net  network
-	sent probeID
-	at   time.Time
-	seen map[int]*sighting // nil for silence
-}
-
-type sighting struct {
-	Responder
-	router *router
-}
-
-// router is a node while it is being explored.
-type router struct {
-	Node
-	identity icmpext.Node
-	list     icmpext.Multipath
-	final    bool
-	strands  []*strand // those known to pass here
-}
-
-// survey is the state of a multipath trace.
+// survey is the strategy that finds every path. It only chooses probes: the graph
+// is drawn afterwards, from all the replies that have come by then.
 type survey struct {
-	ctx      context.Context
-	open     func() (network, error)
-	o        Options
-	result   Result
-	err      error
-	strands  []*strand
-	routers  []*router
-	graph    Graph
-	slowest  time.Duration
-	nextSend time.Time
+	evidence.Store
+	task   *probing.Task
+	ledger *probing.Ledger
+	o      Options
+	err    error
+
+	// source stands for this host, which every flow passes.
+	source   *evidence.Router
+	explored map[*evidence.Router]bool
+	// listed holds the routers whose whole list could be followed, as it was then.
+	listed map[*evidence.Router][]icmpext.Member
+	// certain stays set while every router so far is known from lists.
+	certain bool
 	// scattered is set once some flows may end, or run ahead of the others.
 	scattered bool
+	// dark is set once flows have been followed to the last TTL in vain.
+	dark bool
+
+	verdicts
+}
+
+func newSurvey(task *probing.Task, ledger *probing.Ledger, o Options) *survey {
+	return &survey{
+		task: task, ledger: ledger, o: o, source: &evidence.Router{TTL: o.FirstTTL - 1},
+		explored: map[*evidence.Router]bool{}, listed: map[*evidence.Router][]icmpext.Member{},
+		verdicts: verdicts{alive: map[*evidence.Path]bool{}, dead: map[*evidence.Path]bool{}},
+	}
+}
+
+// enough is the stopping rule of the Multipath Detection Algorithm: after this
+// many flows that found k paths, one more is ruled out with 99% confidence.
+func enough(k int) int {
+	n := float64(max(k, 1))
+	return int(math.Ceil(math.Log(0.01/(n+1)) / math.Log(n/(n+1))))
+}
+
+// effort bounds the flows tried to meet each of k paths that are known to exist.
+func effort(k int) int { return max(64, 2*enough(k)) }
+
+func (s *survey) run() {
+	if s.o.FirstTTL == 1 && s.ledger.HasOneWay() {
+		s.ask(s.fresh(1), 1)
+		s.certain = len(s.Paths) == 1 && s.Paths[0].At(1).Reply != nil
+	}
+	if !s.certain {
+		s.sample(s.source)
+	}
+	s.exploreAll()
+	s.mend()
+	s.checkFlows()
+	s.checkSteadiness()
+	s.exploreAll()
+	s.findLoop()
 }
 
 func (s *survey) spent() bool {
-	return s.err != nil || len(s.strands) >= maxFlows || s.result.ProbesSent >= maxProbes
+	s.err = cmp.Or(s.err, s.ledger.Err(), s.task.Err())
+	return s.err != nil || len(s.Paths) >= maxFlows || len(s.Probes) >= maxProbes
 }
 
-// fresh opens up to n new flows.
-func (s *survey) fresh(n int) (strands []*strand) {
-	for len(strands) < n && !s.spent() {
-		var net network
-		if net, s.err = s.open(); s.err == nil {
-			st := &strand{net: net, seen: map[int]*sighting{}}
-			strands, s.strands = append(strands, st), append(s.strands, st)
-		}
-	}
-	return strands
-}
-
-// probe sends one probe on each flow, so even a reply that quotes only the
-// ports belongs to one probe.
-func (s *survey) probe(strands []*strand, ttl int) {
-	for len(s.result.Hops) <= ttl-s.o.FirstTTL {
-		s.result.Hops = append(s.result.Hops, Hop{TTL: s.o.FirstTTL + len(s.result.Hops), Responders: []Responder{}})
-	}
-	for batch := range slices.Chunk(strands, s.o.Parallel) {
-		for _, st := range batch {
-			if s.pause(st); s.err != nil {
-				return
-			}
-			st.sent++
-			st.at, st.seen[ttl] = st.net.now(), nil
-			s.nextSend = st.at.Add(s.o.SendWait)
-			if err := st.net.send(st.sent, ttl); err != nil && s.result.ProbesSent == 0 {
-				s.err = fmt.Errorf("send to %s: %w", s.result.Target.Address, err)
-			}
-			s.result.ProbesSent++
-			s.result.Hops[ttl-s.o.FirstTTL].Sent++
-		}
-		for _, st := range batch {
-			s.await(st, ttl)
-		}
-	}
-}
-
-// pause keeps to SendWait. Whatever comes meanwhile on a flow that is about to
-// be probed is for a probe that was given up.
-func (s *survey) pause(st *strand) {
-	for s.err == nil && st.net.now().Before(s.nextSend) {
-		_, s.err = st.net.receive(s.ctx, s.nextSend)
-	}
-}
-
-func (s *survey) await(st *strand, ttl int) {
-	wait := s.o.Wait
-	if s.slowest > 0 && s.o.Near > 0 {
-		wait = min(wait, max(silence, time.Duration(s.o.Near*float64(s.slowest))))
-	}
-	for s.err == nil {
-		var r *reply
-		switch r, s.err = st.net.receive(s.ctx, st.at.Add(wait)); {
-		case r == nil:
-			return
-		case r.discard:
-			s.result.Discarded++
-		// An anonymous reply may be a late one to a probe that was given up.
-		case r.id == st.sent || r.id == anonymous && st.unanswered() == 1:
-			rtt := max(r.at.Sub(st.at), time.Microsecond)
-			s.slowest = max(s.slowest, rtt)
-			r.responder.RTTMillis = []float64{float64(rtt.Microseconds()) / 1000}
-			s.record(st, ttl, r.responder)
+// exploreAll takes the nearest router first. Probing for one can turn up others.
+func (s *survey) exploreAll() {
+	for !s.spent() {
+		routers := s.Routers()
+		i := slices.IndexFunc(routers, func(r *evidence.Router) bool { return !s.explored[r] })
+		if i < 0 {
 			return
 		}
+		s.explore(routers[i])
 	}
 }
 
-func (st *strand) unanswered() (n int) {
-	for _, seen := range st.seen {
-		if seen == nil {
-			n++
+func (s *survey) explore(r *evidence.Router) {
+	s.explored[r] = true
+	if slices.ContainsFunc(s.Paths, func(p *evidence.Path) bool { return p.End != nil && p.End.TTL <= r.TTL }) {
+		s.scattered = true
+	}
+	switch {
+	case r.TTL == s.o.MaxTTL || len(r.Paths) == 0 || s.isInLoop(r):
+		s.certain = false
+	case !s.collect(r) || !s.followList(r):
+		s.certain = false
+		s.sample(r)
+	}
+}
+
+// fresh starts up to n more flows.
+func (s *survey) fresh(n int) (paths []*evidence.Path) {
+	for len(paths) < n && !s.spent() {
+		var flow *probing.Flow
+		if flow, s.err = s.ledger.NewFlow(); s.err != nil {
+			break
 		}
+		paths = append(paths, s.Add(flow))
 	}
-	return n
-}
-
-func (s *survey) record(st *strand, ttl int, r Responder) {
-	s.result.Hops[ttl-s.o.FirstTTL].add(r)
-	s.result.Reached = s.result.Reached || r.Arrived(s.result.Target.Address)
-	// A router that gives up on resolving a next hop answers for the hop after it.
-	if r.Reason() == icmpext.HostUnreachable && r.Extensions.Underlay.IsZero() &&
-		slices.ContainsFunc(s.at(ttl-1), func(n *router) bool { return slices.Contains(n.Addresses, r.Address) }) {
-		return
-	}
-	if n := s.routerOf(ttl, r); n != nil {
-		st.seen[ttl] = &sighting{r, n}
-		n.pass(st)
-		n.final = r.Reason() != icmpext.TimeExceeded
-		mergeMembers(&n.list, r.Extensions.Multipath)
-	}
-}
-
-func (n *router) pass(st *strand) {
-	if !slices.Contains(n.strands, st) {
-		n.strands = append(n.strands, st)
-	}
-}
-
-func (s *survey) at(ttl int) []*router {
-	return slices.DeleteFunc(slices.Clone(s.routers), func(n *router) bool { return n.TTL != ttl })
-}
-
-// routerOf finds or adds the router behind a reply. One router may send both
-// named and plain replies. It returns nil for a plain reply from an address
-// that several share.
-func (s *survey) routerOf(ttl int, r Responder) *router {
-	identity, nameless := r.Extensions.Node, icmpext.Node{}
-	candidates := slices.DeleteFunc(s.at(ttl), func(n *router) bool {
-		if n.Underlay != r.UnderlayNode() {
-			return true
-		}
-		if identity != nameless && n.identity != nameless {
-			return identity != n.identity
-		}
-		return !slices.Contains(n.Addresses, r.Address)
-	})
-	if len(candidates) > 1 && identity == nameless {
-		return nil
-	}
-	if len(candidates) == 0 {
-		candidates = append(candidates, &router{Node: Node{ID: fmt.Sprint("n", len(s.routers)+1), TTL: ttl, Underlay: r.UnderlayNode()}})
-		s.routers = append(s.routers, candidates[0])
-	}
-	n := candidates[0]
-	if identity != nameless {
-		n.identity, n.Name = identity, identity.Name.String()
-	}
-	if !slices.Contains(n.Addresses, r.Address) {
-		n.Addresses = append(n.Addresses, r.Address)
-	}
-	return n
+	s.source.Paths = s.Paths
+	return paths
 }
 
 // through returns up to want flows that pass a router and that used lacks.
-func (s *survey) through(n *router, want int, used map[*strand]bool) (found []*strand) {
-	for tries := 0; ; {
-		for _, st := range n.strands {
-			if !used[st] && len(found) < want {
-				used[st], found = true, append(found, st)
+func (s *survey) through(r *evidence.Router, want int, used map[*evidence.Path]bool) (found []*evidence.Path) {
+	for tries, unheard := 0, 0; ; {
+		// Those that have been sent further cost nothing more.
+		for _, further := range []bool{true, false} {
+			for _, p := range r.Paths {
+				if !used[p] && len(found) < want && (p.At(r.TTL+1).Last != nil) == further {
+					used[p], found = true, append(found, p)
+				}
 			}
 		}
-		peers := len(s.at(n.TTL))
-		if len(found) > 0 || s.spent() || tries > effort(peers) {
+		peers := len(s.At(r.TTL))
+		if len(found) > 0 || s.spent() || tries > effort(peers) || unheard == 2 {
 			return found
 		}
 		more := s.fresh(max(want, tries/4))
-		if tries += len(more); peers > 1 || s.scattered {
-			s.probe(more, n.TTL)
-			continue
-		}
-		for _, st := range more { // every flow passes the only router at its distance
-			n.pass(st)
+		tries += len(more)
+		switch {
+		case r == s.source:
+		case peers > 1 || s.scattered:
+			if s.ask(more, r.TTL); len(unanswered(more, r.TTL)) == len(more) && len(more) >= enough(1) {
+				unheard++ // the hop has reached its rate limit
+			}
+		default: // every flow passes the only router at its distance
+			for _, p := range more {
+				p.Assume(r, s.certain)
+			}
 		}
 	}
 }
 
-func runSurvey(ctx context.Context, open func() (network, error), target netip.Addr, o Options, oneWayOut bool) (Result, error) {
-	s := &survey{ctx: ctx, open: open, o: o, result: newResult(target, o), graph: Graph{Nodes: []Node{}, Links: []Link{}}}
-	defer func() {
-		for _, st := range s.strands {
-			st.net.close()
-		}
-	}()
-	s.graph.Complete = s.start(oneWayOut)
-	explored := map[*router]bool{}
-	for {
-		// The nearest goes first. Probing for one router can turn up others.
-		var next *router
-		for _, n := range s.routers {
-			if !explored[n] && (next == nil || n.TTL < next.TTL) {
-				next = n
-			}
-		}
-		if next == nil {
+// sample finds a router's links by statistics.
+func (s *survey) sample(r *evidence.Router) {
+	used := map[*evidence.Path]bool{}
+	for ends := 1; ends > 0 && len(used) < enough(ends); ends = len(s.farEnds(r)) {
+		batch := s.through(r, enough(ends)-len(used), used)
+		if len(batch) == 0 {
 			break
 		}
-		explored[next] = true
-		s.explore(next)
+		s.follow(r, batch)
 	}
-	for _, n := range s.routers {
-		s.graph.Nodes = append(s.graph.Nodes, n.Node)
+}
+
+// farEnd is a way into the first router that a flow meets after another.
+type farEnd struct {
+	ttl      int
+	router   *evidence.Router // nil for a final reply
+	incoming icmpext.Interface
+}
+
+// farEnds returns a flow for each far end that a router's flows have met.
+func (s *survey) farEnds(r *evidence.Router) map[farEnd]*evidence.Path {
+	ends := map[farEnd]*evidence.Path{}
+	for _, p := range r.Paths {
+		if ttl := p.After(r.TTL); ttl != 0 && p.At(r.TTL+1).Last != nil {
+			end := farEnd{ttl, p.At(ttl).Router, evidence.WayIn(p.At(ttl).Reply.Extensions)}
+			if end.router == nil {
+				end.ttl = 0 // a rate limit makes the end of a path seem further
+			}
+			if ends[end] == nil || ends[end].At(r.TTL).Reply == nil && p.At(r.TTL).Reply != nil {
+				ends[end] = p
+			}
+		}
 	}
-	slices.SortStableFunc(s.graph.Nodes, func(a, b Node) int { return a.TTL - b.TTL })
-	s.graph.Complete = s.graph.Complete && !s.spent()
-	s.result.Graph = &s.graph
-	s.result.Findings = findings(&s.result)
-	return s.result, s.err
+	return ends
+}
+
+// send probes each flow once, and waits for each batch until a deadline.
+func (s *survey) send(paths []*evidence.Path, ttl int, deadline func(*probing.Probe) time.Time) {
+	for batch := range slices.Chunk(paths, s.o.Parallel) {
+		var probes []*probing.Probe
+		for _, p := range batch {
+			if s.spent() && s.err != nil {
+				return
+			}
+			probes = append(probes, s.Send(s.task, p, ttl, s.o.request(ttl).Size))
+		}
+		s.task.Await(deadline, probes...)
+	}
+}
+
+// ask probes each flow at a TTL, and returns when all are answered or quiet.
+func (s *survey) ask(paths []*evidence.Path, ttl int) {
+	s.send(paths, ttl, (*probing.Probe).QuietAt)
+	s.clarify(paths, ttl)
+}
+
+// askOnce probes the flows that have not been sent to that TTL.
+func (s *survey) askOnce(paths []*evidence.Path, ttl int) {
+	s.ask(keep(paths, func(p *evidence.Path) bool { return p.At(ttl).Last == nil }), ttl)
+}
+
+// clarify repeats, with nothing else in flight, the probes that an anonymous reply may have been for.
+func (s *survey) clarify(paths []*evidence.Path, ttl int) {
+	doubtful := keep(paths, func(p *evidence.Path) bool { return p.At(ttl).Unanswered() && p.At(ttl).Last.Doubtful })
+	for _, p := range doubtful {
+		s.task.AwaitClear(p.Flow)
+	}
+	s.send(doubtful, ttl, (*probing.Probe).QuietAt)
+}
+
+// keep returns the paths that pass a test, in new memory.
+func keep(paths []*evidence.Path, test func(*evidence.Path) bool) (kept []*evidence.Path) {
+	for _, p := range paths {
+		if test(p) {
+			kept = append(kept, p)
+		}
+	}
+	return kept
+}
+
+func unanswered(paths []*evidence.Path, ttl int) []*evidence.Path {
+	return keep(paths, func(p *evidence.Path) bool { return p.At(ttl).Unanswered() })
 }

@@ -8,8 +8,11 @@
 package trace
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
+
+	"github.com/whichhop/whichhop/internal/probing"
 )
 
 // Run traces the path to target. A link-local target needs a zone, or
@@ -25,13 +28,35 @@ func Run(ctx context.Context, target netip.Addr, o Options) (Result, error) {
 	if err := o.validateFor(target); err != nil {
 		return Result{}, err
 	}
-	if o.Multipath {
-		return runSurvey(ctx, func() (network, error) { return openNetwork(target, o) }, target, o, oneWayOut(target))
-	}
-	n, err := openWithQuotes(target, o)
+	prober, err := probing.Open(ctx, o.config(target))
 	if err != nil {
 		return Result{}, err
 	}
-	defer n.close()
-	return newTracer(n, target, o).run(ctx)
+	defer prober.Close()
+	ledger, err := prober.Ledger(target)
+	if err != nil {
+		return Result{}, err
+	}
+	return run(prober.Main(), ledger, o)
+}
+
+// run makes one trace, by the strategy that the options ask for.
+func run(task *probing.Task, ledger *probing.Ledger, o Options) (Result, error) {
+	task.Gap = o.SendWait
+	result := newResult(task.Now(), ledger, o)
+	var err error
+	if o.Multipath {
+		s := newSurvey(task, ledger, o)
+		s.run()
+		s.describe(&result)
+		err = s.err
+	} else if flow, flowErr := ledger.NewFlow(); flowErr != nil {
+		return Result{}, flowErr
+	} else if o.DiscoverMTU {
+		err = discoverMTU(task, ledger, flow, o, &result)
+	} else {
+		err = traceOnePath(task, ledger, flow, o, &result)
+	}
+	result.ProbesSent, result.Discarded = ledger.Sent, ledger.Discarded
+	return result, cmp.Or(task.Err(), err)
 }

@@ -1,27 +1,24 @@
 package trace
 
 import (
-	"cmp"
 	"fmt"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/identity"
 )
 
 // UnderlayNode returns the router beneath a tunnel that the reply is about, or
 // the zero Node. The responder is then the tunnel's head-end.
 func (r Responder) UnderlayNode() icmpext.Node {
-	u := &r.Extensions.Underlay
-	return cmp.Or(u.Node, icmpext.Node{Address: u.Incoming.Address})
+	return identity.Underlay(&r.Extensions)
 }
 
+// nodeLabel gives both the name and the address, where there are both.
 func nodeLabel(n icmpext.Node) string {
-	if n.Name.IsZero() {
-		return n.Address.String()
-	}
-	if n.Address.IsValid() {
+	if !n.Name.IsZero() && n.Address.IsValid() {
 		return fmt.Sprintf("%s (%s)", n.Name, n.Address)
 	}
-	return n.Name.String()
+	return identity.NodeLabel(n)
 }
 
 // underlayFindings names each underlay router that refused a probe, and the
@@ -29,11 +26,12 @@ func nodeLabel(n icmpext.Node) string {
 func underlayFindings(result *Result) (found []Finding) {
 	expiredAt, looped := map[icmpext.Node]int{}, result.Reached
 	for _, hop := range result.Hops {
-		for _, r := range hop.Responders {
-			node, why := r.UnderlayNode(), "reports "+r.Reason().String()
+		for _, r := range hop.all() {
+			node := identity.Underlay(&r.Extensions)
 			if node == (icmpext.Node{}) {
 				continue
 			}
+			why := "reports " + r.Reason().String()
 			switch first := expiredAt[node]; {
 			case r.Reason() == icmpext.TooBig:
 				why += fmt.Sprintf(", which leaves the overlay an MTU of %d", r.ICMP.MTU)

@@ -1,0 +1,117 @@
+package trace
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/check"
+	"github.com/whichhop/whichhop/internal/probing/evidence"
+)
+
+// maxExaminations bounds the flows that are tried again at once.
+const maxExaminations = 4
+
+// lookAgain starts to examine a flow as soon as its round misses the target while
+// other flows arrive.
+func (w *watcher) lookAgain(r *round, wake *alarm) {
+	f := r.flow
+	if r.examined || !w.o.Multipath || !r.allSent() || check.Heard(r.final()) || !wake.passed(r.final().QuietAt()) {
+		return
+	}
+	r.examined = true
+	last := r.lastHeard()
+	if f.dead != nil && f.dead.TTL == max(last, r.first) {
+		return
+	}
+	controls := w.controlsFor(f)
+	byLimit := w.limit.shown && last == r.last-1
+	if f.dead = nil; len(controls) == 0 || byLimit || w.examining == maxExaminations || w.unsteadyAt(f) != 0 || r.final().Err != nil {
+		return
+	}
+	r.examining = true
+	w.examining++
+	w.prober.Go(func(task *probing.Task) {
+		w.examine(task, r, controls)
+		r.examining = false
+		w.examining--
+		w.task.Wake()
+	})
+}
+
+// lastHeard is the highest TTL that answered in the round, or one less than the first.
+func (r *round) lastHeard() int {
+	for _, p := range slices.Backward(r.probes) {
+		if p.Reply != nil {
+			return p.TTL
+		}
+	}
+	return r.first - 1
+}
+
+func (w *watcher) examine(task *probing.Task, r *round, controls []*watchedFlow) {
+	f := r.flow
+	// A flow that stops where another is known to needs no test of its own, which
+	// would spend the replies that the target allows.
+	known := w.holeAfter(f, r.lastHeard())
+	if slices.ContainsFunc(w.flows, func(other *watchedFlow) bool { return other.dead != nil && *other.dead == known }) {
+		if task.Await((*probing.Probe).LostAt, r.probes...); r.final().Reply == nil && w.holeAfter(f, r.lastHeard()) == known {
+			f.dead = &known
+		}
+		return
+	}
+	suspect := &check.Suspect{Flow: f.Flow, Since: r.final().Sent}
+	check.Flows(task, []*check.Suspect{suspect}, w.o.request(w.o.MaxTTL), w.o.Wait, func(failures int) *probing.Flow {
+		if failures >= len(controls) {
+			return nil
+		}
+		return controls[failures].Flow
+	})
+	if !suspect.Dead || r.final().Reply != nil {
+		return
+	}
+	// A rate limit may have kept the nearer hops quiet. It has had time to recover,
+	// and the last router to find out whether its neighbour is there.
+	last, again := r.lastHeard(), []*probing.Probe(nil)
+	for ttl := max(last, r.first); ttl < min(r.last, last+2*lookahead); ttl++ {
+		again = append(again, task.Send(f.Flow, w.o.request(ttl)))
+	}
+	task.Await((*probing.Probe).QuietAt, again...)
+	for _, p := range again {
+		if p.Reply != nil {
+			f.note(p)
+			last = p.TTL
+		}
+	}
+	f.dead = new(w.holeAfter(f, last))
+}
+
+// holeAfter is the finding for a flow that is dead past a TTL.
+func (w *watcher) holeAfter(f *watchedFlow, ttl int) Finding {
+	last := f.path[ttl]
+	if last == nil {
+		return vanishing(w.o.FirstTTL, nil, icmpext.Multipath{}, "")
+	}
+	next := ""
+	if reply := f.path[ttl+1]; reply != nil && reply.Expired() {
+		next = evidence.Identity(reply).Label()
+	}
+	return vanishing(ttl, last, last.Extensions.Multipath, next)
+}
+
+// controlsFor returns up to three flows that have arrived: first those that share
+// the fewest routers with f, and of them the latest.
+func (w *watcher) controlsFor(f *watchedFlow) []*watchedFlow {
+	controls := slices.DeleteFunc(slices.Clone(w.flows), func(c *watchedFlow) bool { return c == f || c.arrived == 0 || c.missed || c.dead != nil })
+	shared := func(c *watchedFlow) (n int) {
+		for _, p := range c.routers() {
+			if slices.Contains(f.routers(), p) {
+				n++
+			}
+		}
+		return n
+	}
+	slices.SortStableFunc(controls, func(a, b *watchedFlow) int { return cmp.Or(shared(a)-shared(b), b.arrived-a.arrived) })
+	return controls[:min(len(controls), 3)]
+}

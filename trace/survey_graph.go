@@ -1,0 +1,309 @@
+package trace
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/evidence"
+	"github.com/whichhop/whichhop/internal/probing/identity"
+)
+
+// vertex is a node while the graph is drawn.
+type vertex struct {
+	identity.Router
+	ttl, order int
+	// router is nil for one that only gave final replies.
+	router *evidence.Router
+	links  []edge
+}
+
+// edge is a link, with its far end.
+type edge struct {
+	Link
+	to *vertex
+	// vouched is set if the far end has the next hop's address.
+	vouched bool
+	// silent is set if a hop between the two is shown not to answer.
+	silent bool
+}
+
+// drawing makes a graph of a survey's evidence. A link needs a flow that was seen
+// at both of its ends.
+type drawing struct {
+	*survey
+	vertices []*vertex
+	byRouter map[*evidence.Router]*vertex
+	byEnd    map[*evidence.Path]*vertex
+	endTTL   map[*evidence.Path]int
+}
+
+// describe fills in a result.
+func (s *survey) describe(result *Result) {
+	d := &drawing{survey: s, byRouter: map[*evidence.Router]*vertex{}, byEnd: map[*evidence.Path]*vertex{}, endTTL: map[*evidence.Path]int{}}
+	d.addVertices()
+	for _, v := range d.vertices {
+		if v.router != nil && s.explored[v.router] && v.ttl < s.o.MaxTTL {
+			d.addLinks(v)
+		}
+	}
+	tested := slices.Concat(s.blackHoles(), s.loop, d.gaveUp())
+	if ttl := s.unsteadyAt(); ttl != 0 {
+		d.dropLinksFrom(ttl)
+		tested = slices.Concat(s.loop, []Finding{perPacket(ttl)})
+	}
+	likely, others := s.suspects()
+	result.Hops, result.Graph = d.hops(), d.graph()
+	result.Graph.Complete = s.certain && d.allFollowed() && len(tested)+len(likely)+len(others) == 0 && !s.spent()
+	result.Reached = s.arrival() != nil
+	if s.targetLimits {
+		tested = append(tested, targetLimit(result.Distance(), s.o))
+	}
+	result.Findings = findings(result, tested...)
+}
+
+func (d *drawing) addVertices() {
+	for _, r := range d.Routers() {
+		if len(r.Paths) > 0 {
+			d.byRouter[r] = &vertex{Router: r.Router, ttl: r.TTL, router: r}
+			d.vertices = append(d.vertices, d.byRouter[r])
+		}
+	}
+	ended := keep(d.Paths, func(p *evidence.Path) bool { return p.End != nil })
+	slices.SortStableFunc(ended, func(a, b *evidence.Path) int { return a.End.TTL - b.End.TTL })
+	for _, p := range ended {
+		d.addEnd(p)
+	}
+	slices.SortStableFunc(d.vertices, func(a, b *vertex) int { return cmp.Or(a.ttl-b.ttl, a.Compare(b.Router)) })
+	for i, v := range d.vertices {
+		v.order = i + 1
+	}
+}
+
+// addEnd places a flow's final reply. Its sender answers every higher TTL too, so
+// after unanswered probes it is taken to be as near as other flows found it.
+func (d *drawing) addEnd(p *evidence.Path) {
+	sender, before := evidence.Identity(p.End.Reply), p.Before(p.End.TTL)
+	if gaveUp(p) {
+		d.endTTL[p] = p.End.TTL
+		return
+	}
+	for ttl := before + 1; ttl <= p.End.TTL; ttl++ {
+		here := slices.DeleteFunc(slices.Clone(d.vertices), func(v *vertex) bool { return v.ttl != ttl || v.router != nil && ttl < p.End.TTL })
+		if i, _ := identity.Find(here, func(v *vertex) identity.Router { return v.Router }, sender); i >= 0 && !p.At(ttl).Silent {
+			here[i].Addresses = slices.Clone(here[i].Addresses)
+			here[i].Add(sender)
+			d.byEnd[p], d.endTTL[p] = here[i], ttl
+			return
+		}
+	}
+	d.byEnd[p], d.endTTL[p] = &vertex{Router: sender, ttl: p.End.TTL}, p.End.TTL
+	d.vertices = append(d.vertices, d.byEnd[p])
+}
+
+// gaveUp reports whether a flow ends with a router that could not resolve its next
+// hop, and so answers for the hop after it.
+func gaveUp(p *evidence.Path) bool {
+	if p.End == nil || p.End.Reply.Reason() != icmpext.HostUnreachable || !p.End.Reply.Extensions.Underlay.IsZero() {
+		return false
+	}
+	for ttl := p.End.TTL - 1; ttl > 0; ttl-- {
+		if r := p.At(ttl).Router; r != nil {
+			return r.Alike(evidence.Identity(p.End.Reply))
+		}
+	}
+	return false
+}
+
+// gaveUp gives the findings of routers that list no paths.
+func (d *drawing) gaveUp() (found []Finding) {
+	for _, p := range keep(d.Paths, gaveUp) {
+		if r := p.At(p.Before(p.End.TTL)).Router; r != nil && d.listed[r] == nil {
+			found = append(found, deadEnd(hopsOf(p.Replies()[:p.End.TTL+1], d.o.FirstTTL))...)
+		}
+	}
+	return found
+}
+
+// crossing returns the link that a flow shows from a router, if it was sent further.
+func (d *drawing) crossing(r *evidence.Router, p *evidence.Path) (e edge, shown bool) {
+	here := p.At(r.TTL)
+	if p.At(r.TTL+1).Last == nil && p.At(r.TTL+1).Router == nil || p.At(r.TTL+1).Certain && p.At(r.TTL+1).Reply == nil {
+		return e, false
+	}
+	if here.Reply != nil {
+		e.Outgoing, e.NextHop = evidence.WayOut(here.Reply.Extensions), here.Reply.Extensions.NextHop.Address
+	}
+	for ttl := p.After(r.TTL); ttl != 0 && e.to == nil; ttl = p.After(ttl) {
+		far := p.At(ttl)
+		if e.to, e.Incoming = d.byRouter[far.Router], evidence.WayIn(far.Reply.Extensions); !far.Reply.Expired() {
+			e.to = d.byEnd[p]
+			break
+		}
+	}
+	if e.to == nil || e.to.ttl <= r.TTL {
+		e.to, e.Incoming = nil, icmpext.Interface{}
+	}
+	e.vouched, e.silent = d.vouchedFor(r, p), p.At(r.TTL+1).Silent
+	return e, here.Reply != nil || here.Certain || e.vouched
+}
+
+// nearer orders links by their far ends, with no end last.
+func nearer(a, b edge) int {
+	if a.to == nil || b.to == nil {
+		return cmp.Compare(b.distance(), a.distance())
+	}
+	return cmp.Or(a.to.order-b.to.order, compareInterfaces(a.Incoming, b.Incoming))
+}
+
+func (e edge) distance() int {
+	if e.to == nil {
+		return 0
+	}
+	return e.to.ttl
+}
+
+func (d *drawing) addLinks(v *vertex) {
+	r, members := v.router, d.listed[v.router]
+	byMember, others := make([][]edge, len(members)), []edge(nil)
+	for _, p := range r.Paths {
+		e, shown := d.crossing(r, p)
+		switch i := memberTaken(r, members, p); {
+		case !shown:
+		case i >= 0:
+			byMember[i] = append(byMember[i], e)
+		case e.to != nil || members == nil && d.dead[p]:
+			others = append(others, e)
+		}
+	}
+	for i, m := range members {
+		e := edge{Link: Link{NotFollowed: true}}
+		if len(byMember[i]) > 0 {
+			e = slices.MinFunc(byMember[i], func(a, b edge) int {
+				if a.to == b.to && a.Incoming.IsZero() != b.Incoming.IsZero() {
+					return -nearer(a, b)
+				}
+				return nearer(a, b)
+			})
+		}
+		e.Outgoing, e.NextHop, e.State = cmp.Or(m.Interface, e.Outgoing), m.NextHop, d.stateOf(r, i)
+		if e.to != nil && unresolved(e.State) {
+			e.State = 0 // from before the neighbour answered
+		}
+		v.links = append(v.links, e)
+	}
+	d.addUnlisted(v, others)
+}
+
+// addUnlisted adds the links that only their far ends show.
+func (d *drawing) addUnlisted(v *vertex, crossings []edge) {
+	slices.SortStableFunc(crossings, nearer)
+	listed := len(v.links)
+	for _, e := range crossings {
+		// A plain reply may be from a router past its rate limit.
+		same := func(other edge) bool {
+			return other.to == e.to && (other.Incoming == e.Incoming || other.Incoming.IsZero() || e.Incoming.IsZero()) && (e.to != nil || other.Outgoing == e.Outgoing)
+		}
+		i := slices.IndexFunc(v.links, same)
+		if i < 0 {
+			v.links = append(v.links, e)
+		} else if known := &v.links[i]; i >= listed {
+			known.Incoming, known.Outgoing, known.NextHop = cmp.Or(known.Incoming, e.Incoming), cmp.Or(known.Outgoing, e.Outgoing), cmp.Or(known.NextHop, e.NextHop)
+			known.silent, known.vouched = known.silent || e.silent, known.vouched || e.vouched
+		}
+	}
+	for _, m := range v.router.List.Members {
+		if listed == 0 && m.State == icmpext.StateFailed {
+			v.links = slices.DeleteFunc(v.links, func(e edge) bool { return e.to == nil && e.NextHop == m.NextHop })
+			v.links = append(v.links, edge{Link: Link{Outgoing: m.Interface, NextHop: m.NextHop, State: m.State}})
+		}
+	}
+	if len(v.links) == 0 && slices.ContainsFunc(v.router.Paths, func(p *evidence.Path) bool { return p.At(v.ttl+1).Unanswered() || gaveUp(p) }) {
+		v.links = []edge{{}}
+	}
+}
+
+// leadsTo reports whether links between neighbours lead from one vertex to another.
+func (v *vertex) leadsTo(to *vertex, tried map[*vertex]bool) bool {
+	if v == to || v.ttl >= to.ttl || tried[v] {
+		return v == to
+	}
+	tried[v] = true
+	return slices.ContainsFunc(v.links, func(e edge) bool { return e.distance() == v.ttl+1 && e.to.leadsTo(to, tried) })
+}
+
+// dropLinksFrom removes the links that rest on a flow keeping its way, once that
+// has failed at a TTL. If only one router answered before it, its own links hold.
+func (d *drawing) dropLinksFrom(ttl int) {
+	from := ttl
+	for from > d.o.FirstTTL && (len(d.At(from-1)) != 1 || len(unanswered(d.Paths, from-1)) > 0) {
+		from--
+	}
+	for _, v := range d.vertices {
+		v.links = slices.DeleteFunc(v.links, func(e edge) bool {
+			return !e.vouched && (v.ttl >= from || v.ttl == from-1 && (e.distance() != from || !e.Outgoing.IsZero() || e.NextHop.IsValid()))
+		})
+	}
+}
+
+func (d *drawing) allFollowed() bool {
+	for _, v := range d.vertices {
+		if v.router != nil && d.listed[v.router] == nil {
+			return false
+		}
+		for _, e := range v.links {
+			if e.NotFollowed || e.distance() != v.ttl+1 && (e.to != nil || !unresolved(e.State)) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+func (d *drawing) graph() *Graph {
+	g := &Graph{Nodes: []Node{}, Links: []Link{}}
+	id := func(v *vertex) string { return fmt.Sprint("n", v.order) }
+	for _, v := range d.vertices {
+		g.Nodes = append(g.Nodes, Node{ID: id(v), TTL: v.ttl, Name: v.Node.Name.String(), NodeAddress: v.Node.Address, Addresses: v.Addresses, Underlay: v.Underlay})
+		for i, e := range v.links {
+			// A probe that a known router left unanswered does not make another path.
+			unlisted := i >= len(d.listed[v.router])
+			if unlisted && e.distance() > v.ttl+1 && !e.silent && v.leadsTo(e.to, map[*vertex]bool{}) {
+				continue
+			}
+			if e.From = id(v); e.to != nil {
+				e.To = id(e.to)
+			}
+			g.Links = append(g.Links, e.Link)
+		}
+	}
+	return g
+}
+
+// hops gathers the probes by TTL, without those that went past the end of their path.
+func (d *drawing) hops() []Hop {
+	furthest, ends := 0, map[*probing.Flow]int{}
+	for p, ttl := range d.endTTL {
+		furthest, ends[p.Flow] = max(furthest, ttl), ttl
+	}
+	if n := len(d.vertices); n > 0 {
+		furthest = max(furthest, d.vertices[n-1].ttl)
+	}
+	var byTTL [][]*probing.Probe
+	for _, p := range d.Probes {
+		if end, ended := ends[p.Flow]; ended && p.TTL > end || p.TTL > furthest && len(ends) > 0 {
+			continue
+		}
+		for len(byTTL) <= p.TTL {
+			byTTL = append(byTTL, nil)
+		}
+		byTTL[p.TTL] = append(byTTL[p.TTL], p)
+	}
+	hops := []Hop{}
+	for ttl := d.o.FirstTTL; ttl < len(byTTL); ttl++ {
+		hops = append(hops, newHop(ttl, byTTL[ttl]...))
+	}
+	return hops
+}

@@ -1,0 +1,267 @@
+package trace
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/check"
+	"github.com/whichhop/whichhop/internal/probing/evidence"
+)
+
+const (
+	// maxSuspects bounds the silent flows that are tried again.
+	maxSuspects = 128
+	// repeats is how often flows are sent past a fork again, to see whether each keeps
+	// its way. Balancing by packet over two paths escapes that once in 4,096 times.
+	repeats = 12
+)
+
+// verdicts are the results of a survey's experiments.
+type verdicts struct {
+	alive, dead  map[*evidence.Path]bool
+	targetLimits bool
+	loop         []Finding
+}
+
+// suspects returns the flows whose furthest probe has no answer. Those that a rate
+// limit could explain come second.
+func (s *survey) suspects() (likely, others []*evidence.Path) {
+	type place struct {
+		router *evidence.Router
+		member int
+	}
+	taken := map[place]int{}
+	for _, p := range s.Paths {
+		if furthest := p.At(p.Furthest()); p.End != nil || !furthest.Unanswered() || check.Heard(furthest.Last) || s.alive[p] || s.dead[p] || s.leadsToDeadNextHop(p) {
+			continue
+		}
+		ttl := p.Before(p.Furthest())
+		at := place{router: p.At(ttl).Router}
+		if at.router != nil {
+			at.member = memberTaken(at.router, s.listed[at.router], p)
+		}
+		// Only a flow that no rate limit explains is pursued.
+		if pursued := p.Furthest() > ttl+1 && p.At(p.Furthest()-1).Last != nil; (pursued || p.At(ttl+1).Silent) && taken[at] < 2 {
+			taken[at]++
+			likely = append(likely, p)
+		} else {
+			others = append(others, p)
+		}
+	}
+	return likely, others
+}
+
+// arrival returns the flow that the target answered at the least TTL, or nil.
+func (s *survey) arrival() (best *evidence.Path) {
+	for _, p := range s.Paths {
+		if p.End != nil && p.End.Reply.Arrived(s.ledger.Target) && (best == nil || p.End.TTL < best.End.TTL) {
+			best = p
+		}
+	}
+	return best
+}
+
+// checkFlows tells which of the silent flows are dead.
+func (s *survey) checkFlows() {
+	likely, others := s.suspects()
+	if s.arrival() == nil {
+		s.seekArrival(append(likely, others...))
+		likely, others = s.suspects()
+	}
+	control := s.arrival()
+	if control == nil {
+		return
+	}
+	request, limitChecked := s.o.request(s.o.MaxTTL), false
+	for i, group := range [][]*evidence.Path{likely, others} {
+		for batch := range slices.Chunk(group[:min(len(group), maxSuspects)], max(s.o.Parallel, enough(1))) {
+			s.judge(batch, func(failures int) *probing.Flow {
+				if failures > 0 {
+					s.task.SleepUntil(s.task.Now().Add(check.Refill))
+				}
+				if failures > 0 && !limitChecked && mayLimit(control.End.Reply) {
+					const linuxBurst = 6
+					limitChecked, s.targetLimits = true, check.TargetLimits(s.task, control.Flow, request, linuxBurst)
+					s.task.SleepUntil(s.task.Now().Add(check.Refill * time.Duration(1-i)))
+				}
+				if failures > maxMends || s.targetLimits && i > 0 || s.spent() {
+					return nil
+				}
+				return control.Flow
+			})
+		}
+	}
+	s.placeDeadFlows()
+}
+
+// seekArrival sends silent flows all the way, and follows one that is answered.
+func (s *survey) seekArrival(paths []*evidence.Path) {
+	paths = paths[:min(len(paths), s.o.Parallel)]
+	probes := make([]*probing.Probe, len(paths))
+	for i, p := range paths {
+		probes[i] = s.task.Send(p.Flow, s.o.request(s.o.MaxTTL))
+	}
+	s.task.Await((*probing.Probe).LostAt, probes...)
+	s.exploreAll()
+	i := slices.IndexFunc(probes, func(p *probing.Probe) bool { return p.Reply != nil && p.Reply.Arrived(s.ledger.Target) })
+	if i < 0 || s.arrival() != nil {
+		return
+	}
+	p := paths[i]
+	s.task.SleepUntil(probes[i].Sent.Add(check.Refill))
+	for ttl := max(p.Before(p.Furthest())+1, s.o.FirstTTL); ttl <= s.o.MaxTTL && p.End == nil; ttl++ {
+		s.send(paths[i:i+1], ttl, (*probing.Probe).HeadStartAt)
+	}
+	s.mend()
+}
+
+func (s *survey) judge(paths []*evidence.Path, control func(failures int) *probing.Flow) {
+	suspects := make([]*check.Suspect, len(paths))
+	for i, p := range paths {
+		suspects[i] = &check.Suspect{Flow: p.Flow, Since: p.At(p.Furthest()).First.Sent}
+	}
+	check.Flows(s.task, suspects, s.o.request(s.o.MaxTTL), s.o.Wait, control)
+	for i, p := range paths {
+		late := p.End != nil || !p.At(p.Furthest()).Unanswered()
+		if suspects[i].Answered || late {
+			s.alive[p] = true
+		} else if suspects[i].Dead {
+			s.dead[p] = true
+		}
+	}
+}
+
+// placeDeadFlows finds the last router that answers each. A rate limit may have kept
+// one quiet, and some flows were never asked nearer than where they were silent.
+func (s *survey) placeDeadFlows() {
+	dead := keep(s.Paths, func(p *evidence.Path) bool { return s.dead[p] })
+	for ttl := s.o.MaxTTL; ttl >= s.o.FirstTTL; ttl-- {
+		s.ask(keep(dead, func(p *evidence.Path) bool {
+			return p.At(ttl).Last == nil && ttl < p.Furthest() && p.After(ttl) == 0 && len(s.At(ttl)) > 0
+		}), ttl)
+	}
+	pauses := 0
+	for ttl := s.o.FirstTTL; ttl <= s.o.MaxTTL && len(s.controls(ttl)) > 0 || len(s.At(ttl+1)) > 0; ttl++ {
+		unsure := func() []*evidence.Path {
+			return keep(unanswered(dead, ttl), func(p *evidence.Path) bool {
+				return p.After(ttl) == 0 && !p.At(ttl).Silent && !p.At(ttl-1).Silent && ttl <= p.Before(ttl)+lookahead
+			})
+		}
+		for len(unsure()) > 0 && len(s.At(ttl)) > 0 && s.retry(unsure(), ttl) && pauses < maxMends && !s.spent() {
+			pauses++
+			s.task.SleepUntil(s.task.Now().Add(check.Refill))
+		}
+	}
+}
+
+// blackHoles gives a finding for each place where dead flows were last heard.
+func (s *survey) blackHoles() (found []Finding) {
+	dead := keep(s.Paths, func(p *evidence.Path) bool { return s.dead[p] && p.End == nil })
+	// A flow that was not shown silent at the next hop may have got further.
+	sure := keep(dead, func(p *evidence.Path) bool { return p.At(max(p.Before(p.Furthest())+1, s.o.FirstTTL)).Silent })
+	if len(sure) > 0 {
+		dead = sure
+	}
+	seen := map[Finding]bool{}
+	for _, p := range dead {
+		ttl := p.Before(p.Furthest())
+		last, list := p.At(ttl), p.At(ttl).Router
+		if list == nil {
+			list = s.source
+		}
+		f := vanishing(max(ttl, s.o.FirstTTL), last.Reply, list.List, "")
+		if !seen[f] {
+			if seen[f] = true; f.Kind == BlackHole {
+				f.Message += fmt.Sprintf(": source port %d is one", p.Flow.SourcePort())
+			}
+			found = append(found, f)
+		}
+	}
+	return found
+}
+
+// checkSteadiness sends flows past each fork again. That is needless where every
+// link is vouched for by a next hop's address, which holds however packets are balanced.
+func (s *survey) checkSteadiness() {
+	var forks []*evidence.Router
+	vouched := true
+	for _, r := range slices.Concat([]*evidence.Router{s.source}, s.Routers()) {
+		ends := s.farEnds(r)
+		if len(ends) > 1 {
+			forks = append(forks, r)
+		}
+		for _, p := range ends {
+			vouched = vouched && (len(forks) == 0 || s.vouchedFor(r, p))
+		}
+	}
+	for _, r := range forks {
+		if vouched || s.unsteadyAt() != 0 {
+			return
+		}
+		paths := keep(r.Paths, func(p *evidence.Path) bool { return p.After(r.TTL) != 0 && p.At(r.TTL+1).Last != nil })
+		gaps := make([]gap, repeats)
+		for i := range gaps {
+			p := paths[i%len(paths)]
+			gaps[i] = gap{path: p, ttl: p.After(r.TTL)}
+		}
+		s.fill(gaps)
+	}
+}
+
+// vouchedFor reports whether the router after r on a flow has the address of one of r's next hops.
+func (s *survey) vouchedFor(r *evidence.Router, p *evidence.Path) bool {
+	here, next := p.At(r.TTL).Reply, p.At(r.TTL+1).Reply
+	if i := memberTaken(r, s.listed[r], p); i >= 0 {
+		return isNextHop(next, s.listed[r][i].NextHop)
+	}
+	return here != nil && isNextHop(next, here.Extensions.NextHop.Address)
+}
+
+// unsteadyAt returns the least TTL at which one flow took several paths, or 0.
+func (s *survey) unsteadyAt() (least int) {
+	for _, p := range s.Paths {
+		if p.Unsteady != 0 && (least == 0 || p.Unsteady < least) {
+			least = p.Unsteady
+		}
+	}
+	return least
+}
+
+// isInLoop looks for a loop when a router has been met at two nearer distances.
+func (s *survey) isInLoop(r *evidence.Router) bool {
+	nearer := 0
+	for _, other := range s.Routers() {
+		if other.TTL < r.TTL && other.Same(r.Router) && !r.InTunnel() {
+			nearer++
+		}
+	}
+	return nearer >= 2 && (s.loop != nil || s.loops(r.Paths[0], r.TTL+lookahead))
+}
+
+// findLoop looks at a flow that is still expiring at the furthest distance.
+func (s *survey) findLoop() {
+	routers := s.Routers()
+	if s.loop != nil || len(routers) == 0 {
+		return
+	}
+	r := routers[len(routers)-1]
+	recurs := slices.ContainsFunc(routers, func(other *evidence.Router) bool { return other.TTL < r.TTL && other.Alike(r.Router) })
+	if recurs && len(r.Paths) > 0 && r.Paths[0].End == nil && (s.arrival() == nil || r.TTL > s.arrival().End.TTL) {
+		s.loops(r.Paths[0], r.TTL)
+	}
+}
+
+// loops fills in a flow's path up to a TTL, and judges it as a single trace does.
+func (s *survey) loops(p *evidence.Path, upTo int) bool {
+	for ttl := s.o.FirstTTL; ttl <= min(upTo, s.o.MaxTTL); ttl++ {
+		if p.At(ttl).Reply == nil {
+			s.send([]*evidence.Path{p}, ttl, (*probing.Probe).HeadStartAt)
+		}
+	}
+	if p.End == nil {
+		s.loop = loop(hopsOf(p.Replies(), s.o.FirstTTL))
+	}
+	return s.loop != nil
+}

@@ -35,7 +35,7 @@ func (l *Ledger) routedSource(s socket.Socket) (netip.Addr, error) {
 	source, err := s.SourceFor(netip.AddrPortFrom(l.Target, l.prober.Port))
 	// A rule may route the probes, by their protocol or port, and nothing else. If
 	// there is indeed no route, the first probe says so.
-	if _, own := errors.AsType[*socket.TargetError](err); own && !l.prober.fixesSource() {
+	if own, ok := errors.AsType[*socket.TargetError](err); ok && own.NoRoute && !l.prober.fixesSource() {
 		return netip.Addr{}, nil
 	}
 	return source, err

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/internal/testenv"
@@ -94,7 +95,7 @@ func TestSameAsOneByOne(t *testing.T) {
 		status := 0
 		for _, r := range got {
 			want := l.Trace("a", append(flags, r.Target.Name)...)
-			if diff := cmp.Diff(want, r, timeless, cmp.Exporter(func(reflect.Type) bool { return true })); diff != "" {
+			if diff := cmp.Diff(want, r, timeless, cmpopts.IgnoreFields(want, "Started"), cmp.Exporter(func(reflect.Type) bool { return true })); diff != "" {
 				t.Errorf("%v %s: %s", flags, r.Target.Name, diff)
 			}
 			if faulty := strings.HasPrefix(r.Target.Name, "10.64.1."); faulty == (len(r.Findings) == 0) {

@@ -34,7 +34,7 @@ func (s *simulatedSocket) Close() {}
 func (s *simulatedSocket) SourceFor(target netip.AddrPort) (netip.Addr, error) {
 	host := s.network.Nodes[0]
 	if len(host.ways(target.Addr())) == 0 {
-		return netip.Addr{}, &socket.TargetError{Cause: fmt.Errorf("send to %s: %w", target.Addr(), syscall.ENETUNREACH)}
+		return netip.Addr{}, &socket.TargetError{Cause: fmt.Errorf("send to %s: %w", target.Addr(), syscall.ENETUNREACH), NoRoute: true}
 	}
 	return host.Address(target.Addr().Is4()), nil
 }

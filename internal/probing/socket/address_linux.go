@@ -24,7 +24,7 @@ func (z zones) index(zone string) (uint32, error) {
 	}
 	index, err := strconv.ParseUint(zone, 10, 32)
 	if err != nil {
-		return 0, &TargetError{fmt.Errorf("zone %q: this host has no such interface", zone)}
+		return 0, &TargetError{Cause: fmt.Errorf("zone %q: this host has no such interface", zone)}
 	}
 	return uint32(index), nil
 }

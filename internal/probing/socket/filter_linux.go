@@ -51,22 +51,15 @@ func (s *linuxSocket) filterAnswers(d *descriptor) error {
 // filterErrors passes what may quote the only target's address, or else the
 // first port, in case a NAT has left another address in the quote.
 func (s *linuxSocket) filterErrors(d *descriptor, firstPort uint16) error {
-	if !s.OnlyTarget.IsValid() {
-		return nil
-	}
 	quotedTransport := uint32(icmpHeaderLen + d.family.HeaderLen())
 	port, target := quotedTransport, s.OnlyTarget.As16()
 	if s.Protocol == ICMP {
 		port += 4
 	}
-	anyPort := bpf.JumpEqual
-	if firstPort == 0 { // a raw sender has no port of its own
-		anyPort = bpf.JumpGreaterThan
-	}
 	return attach(d,
 		bpf.LoadIndirect{Off: quotedTransport - 4, Size: 4},
 		bpf.JumpIf{Val: binary.BigEndian.Uint32(target[12:]), SkipTrue: 2},
 		bpf.LoadIndirect{Off: port, Size: 2},
-		bpf.JumpIf{Cond: anyPort, Val: uint32(firstPort), SkipFalse: 1},
+		bpf.JumpIf{Val: uint32(firstPort), SkipFalse: 1},
 		pass, drop)
 }

@@ -111,7 +111,7 @@ func (s *linuxSocket) close(d *descriptor) {
 func (s *linuxSocket) open(f *family, typ, protocol int) (*descriptor, error) {
 	fd, err := unix.Socket(f.domain, typ|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if errors.Is(err, unix.EAFNOSUPPORT) {
-		return nil, &TargetError{fmt.Errorf("open a socket: %w", err)}
+		return nil, &TargetError{Cause: fmt.Errorf("open a socket: %w", err)}
 	} else if err != nil {
 		return nil, fmt.Errorf("open a socket: %w", err)
 	}
@@ -165,7 +165,10 @@ func (s *linuxSocket) Bind(local netip.AddrPort) (netip.AddrPort, error) {
 		}
 	}
 	s.ports[local] = taken
-	return local, nil
+	if listener := s.listeners[sender.family]; listener != nil && s.OnlyTarget.IsValid() && len(s.ports) == 1 {
+		err = s.filterErrors(listener, local.Port())
+	}
+	return local, err
 }
 
 func (s *linuxSocket) Release(local netip.AddrPort) {
@@ -251,7 +254,7 @@ func (s *linuxSocket) configure(d *descriptor) error {
 	}
 	err := unix.SetsockoptInt(d.fd, f.level, f.discovery, discovery)
 	// A socket that is not told of errors can send whole batches.
-	if s.listenerFor(d) == nil || s.OnlyTarget.IsValid() {
+	if s.listener(f) == nil || s.OnlyTarget.IsValid() {
 		err = cmp.Or(err, unix.SetsockoptInt(d.fd, f.level, f.recvErr, 1))
 		// Before Linux 5.9 this fails, and only lenient parsing finds extensions.
 		_ = unix.SetsockoptInt(d.fd, f.level, f.rfc4884, 1)
@@ -268,16 +271,15 @@ func (s *linuxSocket) configure(d *descriptor) error {
 	return nil
 }
 
-// listenerFor returns the listener of a sender's family, or nil if the process may have none.
-func (s *linuxSocket) listenerFor(sender *descriptor) *descriptor {
-	f := sender.family
+// listener returns that of a family, or nil if the process may have none.
+func (s *linuxSocket) listener(f *family) *descriptor {
 	if d, tried := s.listeners[f]; tried {
 		return d
 	}
 	d, err := s.open(f, unix.SOCK_RAW, int(f.ICMP()))
 	if err == nil {
 		d.listens = true
-		err = cmp.Or(s.filterErrors(d, sender.local.Port()), s.watch(d))
+		err = s.watch(d)
 	}
 	if err == nil && f == ipv6 {
 		err = unix.SetsockoptInt(d.fd, unix.SOL_IPV6, unix.IPV6_RECVPKTINFO, 1)

@@ -29,7 +29,7 @@ func (s *linuxSocket) SourceFor(target netip.AddrPort) (_ netip.Addr, err error)
 	}
 	defer s.disconnect(d)
 	if err := unix.Connect(d.fd, to); err != nil {
-		return netip.Addr{}, &TargetError{fmt.Errorf("send to %s: %w", target.Addr(), err)}
+		return netip.Addr{}, &TargetError{Cause: fmt.Errorf("send to %s: %w", target.Addr(), err), NoRoute: true}
 	}
 	local, err := unix.Getsockname(d.fd)
 	return s.zones.addrPort(local).Addr(), os.NewSyscallError("getsockname", err)

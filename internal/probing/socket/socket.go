@@ -148,7 +148,11 @@ func (e *TooBigError) Error() string {
 func (e *TooBigError) Unwrap() error { return e.Cause }
 
 // TargetError is a failure that other targets need not share, such as having no route.
-type TargetError struct{ Cause error }
+type TargetError struct {
+	Cause error
+	// NoRoute is set when asking for the source address found no way to the target.
+	NoRoute bool
+}
 
 func (e *TargetError) Error() string { return e.Cause.Error() }
 

@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"github.com/charmbracelet/x/ansi"
+
+	"github.com/whichhop/whichhop/internal/view/natural"
 )
 
 // Sizes in pixels. Text is monospaced, so its width is known without a font.
@@ -140,14 +142,13 @@ func (r *Row) arrange() {
 			b.order += w.From.order / float64(len(b.in))
 		}
 	}
-	slices.SortStableFunc(r.Boxes, func(a, b *Box) int { return cmp.Or(cmp.Compare(a.order, b.order), InOrder(a.Lines[0], b.Lines[0])) })
+	slices.SortStableFunc(r.Boxes, func(a, b *Box) int {
+		return cmp.Or(cmp.Compare(a.order, b.order), natural.Compare(a.Lines[0], b.Lines[0]))
+	})
 	for i, b := range r.Boxes {
 		b.order = float64(i)
 	}
 }
-
-// InOrder puts the shorter name first, so that m2 comes before m10.
-func InOrder(a, b string) int { return cmp.Or(len(a)-len(b), cmp.Compare(a, b)) }
 
 func (b *Box) size() {
 	b.Width = 0

@@ -4,8 +4,9 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/whichhop/whichhop/internal/view/natural"
 )
 
 // Group says how boxes fold together. Those of one row that share a Group become one box.
@@ -67,48 +68,18 @@ func merge(boxes []*Box, url string) *Box {
 	for _, b := range boxes {
 		all = append(all, shorten(cmp.Or(b.Summary, b.Lines[0]), maxLine))
 	}
-	slices.SortFunc(all, InOrder)
+	slices.SortFunc(all, natural.Compare)
 	all = slices.Compact(all)
 	group := boxes[0].Group
 	one := &Box{Lines: []string{fmt.Sprint(len(boxes), " ", group.Noun)}, Class: boxes[0].Class, Hint: strings.Join(all, "\n"), URL: url, Stacked: true}
 	if group.Stage == 0 {
-		one.Lines = append(one.Lines, shorten(runs(all), maxLine))
+		one.Lines = append(one.Lines, shorten(natural.List(all), maxLine))
 		return one
 	}
 	for line := range slices.Chunk(all, min((len(all)+listLines-1)/listLines, listColumns)) {
 		one.Lines = append(one.Lines, strings.Join(line, " · "))
 	}
 	return one
-}
-
-// runs lists sorted names briefly, as in "core-1–2, 4–8".
-func runs(names []string) string {
-	split := func(name string) (stem string, number int) {
-		stem = strings.TrimRight(name, "0123456789")
-		number, err := strconv.Atoi(name[len(stem):])
-		if err != nil {
-			return name, -2 // which nothing follows
-		}
-		return stem, number
-	}
-	var parts []string
-	for i, before := 0, ""; i < len(names); i++ {
-		stem, number := split(names[i])
-		part, first := names[i], i
-		if stem == before && stem != part {
-			part = part[len(stem):]
-		}
-		for ; i+1 < len(names); i++ {
-			if nextStem, next := split(names[i+1]); nextStem != stem || next != number+i+1-first {
-				break
-			}
-		}
-		if i > first {
-			part += "–" + names[i][len(stem):]
-		}
-		parts, before = append(parts, part), stem
-	}
-	return strings.Join(parts, ", ")
 }
 
 // bundle makes one wire of those that are alike and join the same two boxes.

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/whichhop/whichhop/internal/view/diagram"
+	"github.com/whichhop/whichhop/internal/view/natural"
 	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -103,7 +104,7 @@ func newSection(id string, f Finished) section {
 		at[r.TTL] = append(at[r.TTL], newPageRouter(anchor[r], r, f.Target))
 	}
 	for _, routers := range at {
-		slices.SortStableFunc(routers, func(a, b pageRouter) int { return diagram.InOrder(a.Title, b.Title) })
+		slices.SortStableFunc(routers, func(a, b pageRouter) int { return natural.Compare(a.Title, b.Title) })
 	}
 	s.addHops(f.Result, at)
 	if s.Drawing = draw(f, m, anchor, s.hopID); s.Drawing != nil {
@@ -182,7 +183,7 @@ func newPageRouter(id string, r *topology.Router, target trace.Target) pageRoute
 		note(origin(reply))
 		p.Replies = append(p.Replies, newPageReply(reply))
 	}
-	slices.SortStableFunc(p.Replies, func(a, b pageReply) int { return diagram.InOrder(a.Way, b.Way) })
+	slices.SortStableFunc(p.Replies, func(a, b pageReply) int { return natural.Compare(a.Way, b.Way) })
 	if len(p.Replies) == 1 && p.Replies[0].Way == "" && p.Replies[0].NextHop == "" {
 		p.Only, p.Replies = &p.Replies[0], nil
 		if !r.InTunnel() && p.Only.Address != p.Title {

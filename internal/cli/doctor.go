@@ -18,8 +18,9 @@ func newDoctorCommand() *cobra.Command {
 		Use:   "doctor [--config FILE]",
 		Short: "Check that this host can run the daemon, and say how to mend what it lacks",
 		Long: `Check the capabilities, the kernel's features, and the settings that conflict
-with a configuration. It sends no packet and leaves nothing behind, so it is
-safe beside a running daemon.
+with a configuration, and say which mode the daemon gets here and why. It reads
+with the daemon's privileges, not with root's. It sends no packet and leaves
+nothing behind, so it is safe beside a running daemon.
 
 Exit status: 0 if the daemon can run, though perhaps with warnings, 1 if not,
 2 for a wrong call.`,
@@ -28,13 +29,14 @@ Exit status: 0 if the daemon can run, though perhaps with warnings, 1 if not,
 		Args: cobra.NoArgs,
 	}
 	file := cmd.Flags().String("config", os.DevNull, "check against the configuration in `FILE`")
+	user := cmd.Flags().String("user", "", "judge as if the daemon ran as the user of this `name` or ID (default: as the running daemon, or else as the systemd unit)")
 	format := formatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		p, err := policy.Load(*file)
 		if err != nil {
 			return err
 		}
-		checks := doctor.Examine(p)
+		checks := doctor.Examine(p, *file, *user)
 		if err := printChecks(cmd.OutOrStdout(), checks, format.value == "json"); err != nil {
 			return err
 		}

@@ -12,7 +12,7 @@ import (
 
 func newServeCommand() *cobra.Command {
 	var file string
-	var check bool
+	var check, printRules bool
 	var logFormat *choice
 	cmd := &cobra.Command{
 		Use:   "serve --config FILE",
@@ -23,10 +23,11 @@ everyone when the daemon is stopped, stalled or over its limits.
 
 SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 		Example: `  whichhop serve --config whichhop.toml --check
+  sudo whichhop serve --config whichhop.toml --print-rules
   sudo whichhop serve --config whichhop.toml`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if !check {
+			if !check && !printRules {
 				var handler slog.Handler = slog.NewTextHandler(cmd.ErrOrStderr(), nil)
 				if logFormat.value == "json" {
 					handler = slog.NewJSONHandler(cmd.ErrOrStderr(), nil)
@@ -37,12 +38,21 @@ SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 			if err != nil {
 				return err
 			}
+			if printRules {
+				rules, err := daemon.Rules(p)
+				if err == nil {
+					_, err = fmt.Fprint(cmd.OutOrStdout(), rules)
+				}
+				return err
+			}
 			_, err = fmt.Fprintf(cmd.OutOrStdout(), "the configuration is valid; rules: %d\n", len(p.Rules))
 			return err
 		},
 	}
 	cmd.Flags().StringVar(&file, "config", "", "read the configuration from `FILE`")
 	cmd.Flags().BoolVar(&check, "check", false, "validate the configuration and exit")
+	cmd.Flags().BoolVar(&printRules, "print-rules", false, "print the nftables rules that it would install on this host, and exit")
+	cmd.MarkFlagsMutuallyExclusive("check", "print-rules")
 	logFormat = choiceFlag(cmd, "log-format", "how to write the log", "text", "json")
 	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
 	return cmd

@@ -34,7 +34,7 @@ func TestShippedConfiguration(t *testing.T) {
 	p, err := load(active)
 	must(t, err)
 	// These are defaults that the policy keeps as zero.
-	p.Rules, p.Probe.Interfaces, p.Wire.MultipathClass, p.Wire.UnderlayClass, p.MaxQuote = nil, nil, 0, 0, 0
+	p.Rules, p.Probe.Interfaces, p.Wire.MultipathClass, p.Wire.UnderlayClass, p.MaxQuote, p.MarkMask = nil, nil, 0, 0, 0, 0
 	if !reflect.DeepEqual(p, empty) {
 		t.Errorf("the values shown are not the defaults:\n%+v\n%+v", p, empty)
 	}

@@ -59,7 +59,7 @@ func TestBridgedVLANIsUntouched(t *testing.T) {
 	l.Sh("c", "ip link add v link swp1 up type vlan id 7; ip addr add 10.7.0.3/24 dev v")
 	nft(l, "c", "table ip f { chain c { type filter hook input priority 0; ip ttl != 1 drop; }; }")
 	l.Serve("b", open)
-	for _, o := range []trace.Options{{}, large} {
+	for _, o := range []trace.Options{{}, {PacketLen: 1400}} {
 		expect(t, answer(t, l, "10.7.0.3", 1, o), icmpext.PortUnreachable, plain)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"testing"
 
 	"github.com/whichhop/whichhop/icmpext"
-	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -18,11 +17,6 @@ func strict(output string) string {
 		chain f { type filter hook forward priority 0; ` + base + `udp dport 7 accept; reject with icmpx admin-prohibited; }
 		chain o { type filter hook output priority 0; ` + base + discovery + output + `}
 	}`
-}
-
-// awaitChain waits until b's daemon has fitted its rules to the firewall.
-func awaitChain(l *labtest.Lab, name string) {
-	l.Sh("b", "until nft list chains inet | grep -q "+name+"; do sleep 0.05; done")
 }
 
 func TestDefaultDropFirewall(t *testing.T) {
@@ -47,7 +41,6 @@ func TestFirewallThatAcceptsTimeExceededKeepsExactPaths(t *testing.T) {
 	nft(l, "b", strict("icmp type time-exceeded accept; icmpv6 type time-exceeded accept; "))
 	l.Serve("b", open)
 	answer(t, l, targets[1], 1, trace.Options{}) // the trial
-	awaitChain(l, "routed")
 	if r := answer(t, l, targets[1], 1, trace.Options{}); r.Extensions.NextHop.IsZero() {
 		t.Errorf("no next hop on an equal-cost route: %s", brief(r.Extensions.Router))
 	}
@@ -57,8 +50,6 @@ func TestFirewallThatComesLater(t *testing.T) {
 	l := onePath(t, "b")
 	nft(l, "b", strict(""))
 	expect(t, answer(t, l, targets[0], 2, trace.Options{}), icmpext.Prohibited, "b swp1>swp2"+viaC)
-	l.Trace("a", "-q1", "-m1", "-w0.1", targets[0]) // this reply is lost
-	awaitChain(l, "trial")
 	expect(t, answer(t, l, targets[0], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>swp2"+viaC)
 }
 
@@ -84,7 +75,6 @@ func TestDestinationNAT(t *testing.T) {
 			ip daddr 10.4.0.2 dnat ip to 10.2.0.2; ip6 daddr fd00:4::2 dnat ip6 to fd00:2::2
 		}
 	}`)
-	awaitChain(l, "early")
 	for _, sent := range []string{"10.2.0.2:7", "[fd00:2::2]:7", "10.4.0.2:9", "[fd00:4::2]:9"} {
 		to := netip.MustParseAddrPort(sent)
 		for _, target := range targets { // what NAT will make of the probe
@@ -92,7 +82,7 @@ func TestDestinationNAT(t *testing.T) {
 		}
 		seen := errorsAt(l, func() {
 			// The route of the address that was sent to is not the packet's.
-			expect(t, answer(t, l, to.Addr().String(), 1, trace.Options{Port: to.Port()}), icmpext.TimeExceeded, "b >")
+			expect(t, answer(t, l, to.Addr().String(), 1, trace.Options{Port: to.Port()}), icmpext.TimeExceeded, "b swp1>")
 			expect(t, answer(t, l, to.Addr().String(), 2, trace.Options{Port: to.Port()}), icmpext.TimeExceeded, "c swp1>swp2 via 10.5.0.2|fd00:5::2")
 		})
 		if len(seen) != 2 || destinationOf(seen[0]) != to || destinationOf(seen[1]) != to {

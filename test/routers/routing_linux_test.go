@@ -9,8 +9,6 @@ import (
 
 const tableByD = "ip route add default via 10.4.0.2 table 9; ip route add default via fd00:4::2 table 9; "
 
-var large = trace.Options{PacketLen: 1400}
-
 func TestErrorsReturnAsTheKernelsDo(t *testing.T) {
 	t.Run("rule by source", func(t *testing.T) {
 		l := onePath(t, "b")
@@ -72,8 +70,9 @@ func TestLookUpsThatCouldMislead(t *testing.T) {
 	t.Run("IPsec", func(t *testing.T) {
 		l := onePath(t, "b")
 		l.Sh("b", "ip xfrm policy add dst 10.99.0.0/24 dir out action block")
-		expect(t, answer(t, l, targets[0], 1, large), icmpext.TimeExceeded, "b swp1>")
 		expect(t, answer(t, l, targets[0], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>swp2"+viaC)
+		l.Run("b", "sh", "-c", "ip xfrm policy add dst 10.2.0.0/24 dir out mark 7 action block") // with no time to read it
+		expect(t, answer(t, l, targets[0], 1, trace.Options{}), icmpext.TimeExceeded, "b swp1>")
 	})
 	t.Run("point to point", func(t *testing.T) {
 		l := onePath(t, "b")

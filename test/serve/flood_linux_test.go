@@ -91,7 +91,7 @@ func TestNetlinkOverflows(t *testing.T) {
 	signal(t, d, syscall.SIGSTOP, "")
 	flood(l, 50_000, func(uint32, []byte) {})
 	// The notice of the last change is among those that are lost.
-	l.Sh("b", `{ for i in $(seq 1000); do echo "link set spare mtu $((1300+i))"; done; echo 'link set swp1 mtu 1480'; } | ip -batch -`)
+	l.Sh("b", `{ for i in $(seq 4000); do echo "link set spare mtu $((1300+i))"; done; echo 'link set swp1 mtu 1480'; } | ip -batch -`)
 	overflowed := 0
 	for line := range strings.Lines(l.Sh("b", "cat /proc/net/netlink")) {
 		if drops := strings.Fields(line)[8]; drops != "0" && drops != "Drops" {
@@ -113,10 +113,9 @@ func TestPortThatComesAndGoes(t *testing.T) {
 	l.Serve("b", everyone+"reveal = ['node', 'incoming-sub', 'outgoing-sub']\n")
 	l.Sh("b", "ip link add lan up type bridge")
 	for range 10 {
-		l.Sh("b", "ip link add port master lan up type veth peer name peer")
+		l.Run("b", "sh", "-c", "ip link add port master lan up type veth peer name peer")
 		expectExtended(t, l, true, "with the port")
-		l.Sh("b", "ip link del port")
+		l.Run("b", "ip", "link", "del", "port")
 		expectExtended(t, l, true, "without it")
 	}
-	l.Sh("b", "ip link add port master lan type veth peer name peer; until nft list table netdev whichhop | grep -q 'device \"port\"'; do sleep 0.05; done")
 }

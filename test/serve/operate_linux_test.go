@@ -147,11 +147,11 @@ func TestDoctor(t *testing.T) {
 	expect(faults(0, labtest.Program, "doctor"), "")
 	expectExtended(t, l, true, "after a check")
 	l.Node("b").StopDaemon()
-	expect(faults(0, labtest.Program, "doctor"), "")
+	expect(faults(0, labtest.Program, "doctor", "--user", "root"), "")
 	expect(faults(1, "setpriv", "--reuid=65534", labtest.Program, "doctor"), "cap_net_raw cap_net_admin")
 	l.Sh("b", `ip rule add fwmark 7 table 7; echo 1 >/proc/sys/net/ipv4/icmp_echo_enable_probe
-		nft 'add table inet f; add chain inet f c { type filter hook output priority 0; policy drop; }'`)
-	expect(faults(0, labtest.Program, "doctor", "--config", file), "firewall marks kernel-probe rule")
+		nft 'add table inet f; add chain inet f c { type filter hook output priority 0; policy drop; ct state related accept; }'`)
+	expect(faults(0, labtest.Program, "doctor", "--user", "0", "--config", file), "marks firewall kernel-probe rule")
 	if tables := l.Sh("b", "nft list tables"); tables != "table inet f\n" {
 		t.Errorf("left behind: %s", tables)
 	}
@@ -174,9 +174,10 @@ func TestSystemdAndJSONLogs(t *testing.T) {
 	}
 	_ = manager.SetDeadline(time.Now().Add(time.Minute))
 	for _, want := range []string{"READY=1", "WATCHDOG=1"} {
-		b := make([]byte, 64)
-		if n, _, err := manager.ReadFrom(b); string(b[:n]) != want {
-			t.Errorf("systemd heard %q, want %q: %v", b[:n], want, err)
+		for b, n := make([]byte, 64), 0; string(b[:n]) != want; {
+			if n, _, err = manager.ReadFrom(b); err != nil {
+				t.Fatalf("systemd did not hear %q: %v", want, err)
+			}
 		}
 		expectExtended(t, l, true, want)
 	}

@@ -2,112 +2,96 @@ package daemon
 
 import (
 	"errors"
+	"hash/maphash"
+	"net/netip"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/router/intercept"
+	"github.com/whichhop/whichhop/internal/router/policy"
 	"github.com/whichhop/whichhop/internal/router/responder"
 )
 
-// trialInterval is how often a firewall that drops our replies is tried again.
-const trialInterval = time.Minute
+// revealsNothing is the policy for packets that were read while the state was being lost.
+var revealsNothing = &policy.Policy{}
 
-// answer deals with one batch of packets, and reports whether there was one.
-func (d *daemon) answer() (bool, error) {
-	more, err := d.packets.Read()
-	// Looking only now means that no packet is answered from a state older than itself.
-	d.followChanges()
-	d.routes.Forget()
-	for d.packets.Next(&d.packet) {
-		d.handle(&d.packet)
+func (l *loop) handle(p *intercept.Packet) {
+	if l.Policy = l.fit.policy; l.lostTrack {
+		l.Policy = revealsNothing
 	}
-	for _, s := range d.senders {
-		s.flush()
-	}
-	if errors.Is(err, intercept.ErrOverrun) {
-		d.counters.overruns.Add(1)
-	}
-	return more, err
-}
-
-func (d *daemon) senderOf(kind responder.Kind) *sender {
-	for _, s := range d.senders {
-		if s.kind == kind {
-			return s
-		}
-	}
-	return nil
-}
-
-func (d *daemon) handle(p *intercept.Packet) {
 	switch {
 	case p.Kind.IsNote():
-		d.Note(&p.Taken)
+		l.Note(&p.Taken)
 	case p.Kind == intercept.Trial:
-		d.firewall.DropsExpired, d.stale = false, true
+		l.counters.blocked.Store(false)
 	case p.Kind == intercept.Replacement:
-		d.warn("cannot release a held packet", d.packets.Escort(p))
+		l.warn("cannot release a held packet", l.packets.Escort(p))
 	default:
-		d.reply(p)
+		l.reply(p)
 	}
 }
 
-func (d *daemon) reply(p *intercept.Packet) {
-	reply, err := d.Answer(&p.Taken)
-	if err != nil {
-		d.sent(p.Kind, false, err)
+func (l *loop) reply(p *intercept.Packet) {
+	var err error
+	if l.outgoing, err = l.Answer(&p.Taken); err != nil {
+		l.sent(p.Kind, false, err)
 	} else {
-		d.senderOf(p.Kind).add(&reply)
+		if p.Kind == responder.Error && l.fit.setup.Trial {
+			l.tryFirewall(l.outgoing)
+		}
+		l.outlet.add(p.Kind, &l.outgoing)
 	}
 	if p.Kind == responder.Probe { // a batch would reorder the two families
-		d.senderOf(p.Kind).flush()
+		l.outlet.flush()
 	}
 	switch {
-	case p.Kind == responder.Error && err == nil:
-		d.tryFirewall(&reply)
-	case p.Held && reply.Final:
-		d.warn("cannot drop a held packet", d.packets.Discard(p))
+	case p.Held && l.outgoing.Final:
+		l.warn("cannot drop a held packet", l.packets.Discard(p))
 	case p.Held:
-		d.warn("cannot release a held packet", d.packets.Release(p))
+		l.warn("cannot release a held packet", l.packets.Release(p))
 	}
 }
 
-// sent counts what became of a packet, or else asks for its reply to be sent again.
-func (d *daemon) sent(kind responder.Kind, extended bool, err error) (again bool) {
-	if kind == intercept.Trial {
-		return false
+// sent counts what became of a packet.
+func (l *loop) sent(kind responder.Kind, extended bool, err error) {
+	if kind == intercept.Trial { // it is always dropped
+		return
 	}
-	if errors.Is(err, unix.EPERM) && d.yieldToFirewall(kind) {
-		return true
+	l.counters.count(kind, extended, err)
+	if errors.Is(err, unix.EPERM) && (kind == responder.Expired || kind == responder.Error) {
+		l.counters.dropped.Add(1)
+		l.requestRefit()
 	}
-	d.counters.count(kind, extended, err)
 	if _, refused := errors.AsType[responder.Refusal](err); !refused {
-		d.warn("cannot reply", err)
+		l.warn("cannot reply", err)
 	}
-	return false
 }
 
-// yieldToFirewall changes the rules after the firewall has dropped a reply, and
-// reports whether that reply can now get through.
-func (d *daemon) yieldToFirewall(kind responder.Kind) bool {
-	switch {
-	case kind == responder.Expired && !d.firewall.DropsExpired:
-		d.warn("the kernel makes Time Exceeded for now", errors.New("the firewall dropped a reply: to name every equal-cost path, accept outgoing ICMP Time Exceeded whatever its connection state"))
-		d.firewall.DropsExpired, d.nextTrial, d.stale = true, time.Now().Add(trialInterval), true
-	case kind == responder.Error && !d.firewall.DropsErrors:
-		d.firewall.DropsErrors = true
-		return d.refresh() == nil && d.table.Queues
-	}
-	return false
+// trialInterval is how often the firewall is tried for one source.
+const trialInterval = time.Minute
+
+// trials has a fixed size: a source that is crowded out is only tried sooner.
+type trials [256]struct {
+	source netip.Addr
+	next   time.Time
 }
+
+var trialSeed = maphash.MakeSeed()
 
 // tryFirewall sends a copy of the kernel's Time Exceeded as far as the firewall.
-func (d *daemon) tryFirewall(reply *responder.Reply) {
-	expired := reply.Message[0] == icmpext.FamilyOf(reply.Destination).TimeExceeded()
-	if d.firewall.DropsExpired && expired && !d.stale && time.Now().After(d.nextTrial) {
-		d.nextTrial = time.Now().Add(trialInterval)
-		d.senderOf(intercept.Trial).add(reply)
+// It goes first, so that the source's next probe finds the result in force.
+func (l *loop) tryFirewall(reply responder.Reply) {
+	slot := &l.trials[maphash.Comparable(trialSeed, reply.Destination.As16())%uint64(len(l.trials))]
+	if reply.Message[0] != icmpext.FamilyOf(reply.Destination).TimeExceeded() || slot.source == reply.Destination && time.Now().Before(slot.next) {
+		return
 	}
+	slot.source, slot.next = reply.Destination, time.Now().Add(trialInterval)
+	l.counters.blocked.Store(true) // until it is seen to pass
+	reply.Message = slices.Clone(reply.Message)
+	intercept.MakeTrial(reply.Message)
+	l.outlet.add(intercept.Trial, &reply)
+	l.outlet.flush()
 }

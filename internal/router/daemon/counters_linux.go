@@ -30,14 +30,15 @@ func outcomeOf(r responder.Refusal) outcome {
 	return outcome{responder.Kind(kind), word}
 }
 
-// counters is written by the loop, and read by the metrics server too.
+// counters is written by the loop, and read by the fitter and the metrics server too.
 type counters struct {
 	mu       sync.Mutex
 	outcomes map[outcome]uint64
 	// overLimit asks the kernel, which does that counting.
 	overLimit func() (map[responder.Kind]uint64, error)
 
-	overruns                      atomic.Uint64
+	// dropped counts the errors of ours that something has refused to send, since the last reload.
+	dropped, overruns             atomic.Uint64
 	reloadFailed, paused, blocked atomic.Bool
 }
 

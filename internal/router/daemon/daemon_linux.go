@@ -12,38 +12,27 @@ import (
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/internal/router/doctor"
 	"github.com/whichhop/whichhop/internal/router/intercept"
 	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/policy"
-	"github.com/whichhop/whichhop/internal/router/responder"
+	"github.com/whichhop/whichhop/internal/router/setup"
 )
 
 var errPrivilege = errors.New("serve needs cap_net_admin and cap_net_raw: run it as root, or grant both")
 
-// daemon is used by one goroutine, so only its counters are locked. The
-// heartbeat comes from the loop that answers, and so stops whenever answering does.
+// daemon joins its two halves to the kernel. The loop answers packets, and the
+// fitter does all that may take long.
 type daemon struct {
-	responder.Responder
-	warnings
-	file     string
-	table    *intercept.Table
-	packets  *intercept.Log
-	packet   intercept.Packet
-	bundles  *intercept.Bundles
-	routes   *netstate.Routes
-	remotes  *netstate.Remotes
-	changes  netstate.Watcher
-	senders  []*sender
-	counters *counters
-	metrics  metricsServer
-	opened   []io.Closer
-
-	stale     bool // the state or the rules are out of date
-	firewall  intercept.Firewall
-	nextTrial time.Time
+	loop   *loop
+	fitter *fitter
+	// packets and wake are the descriptors that the loop waits on, beside its watcher's.
+	packets, wake int
+	fits          chan *fit
+	opened        []io.Closer
 }
 
 // Run answers under the configuration in file until ctx ends. SIGHUP reads the
@@ -53,144 +42,137 @@ func Run(ctx context.Context, file string, logger *slog.Logger) error {
 	signal.Notify(signals, unix.SIGHUP, unix.SIGUSR1)
 	defer signal.Stop(signals)
 
-	d := &daemon{file: file, warnings: warnings{logger, map[string]warning{}}}
+	d := &daemon{fits: make(chan *fit, 1)}
 	defer d.close()
-	if err := d.open(); err != nil {
+	if err := d.open(file, &warnings{logger: logger}); err != nil {
 		return err
 	}
-	d.warnOfSettings()
-	defer d.logCounters()
-	logger.Info("ready", "rules", len(d.Policy.Rules), "exact_paths", d.table.Rewrites)
-	d.notify(systemd.SdNotifyReady)
-	return d.loop(ctx, signals)
+	halves, ctx := errgroup.WithContext(ctx)
+	halves.Go(func() error { return d.runLoop(ctx) })
+	halves.Go(func() error {
+		defer d.wakeLoop()
+		return d.fitter.run(ctx, signals)
+	})
+	err := halves.Wait()
+	if d.fitter.setup != nil {
+		d.fitter.logCounters()
+	}
+	return err
 }
 
-func (d *daemon) open() (err error) {
-	if d.Policy, err = policy.Load(d.file); err != nil {
+// keep remembers a resource for closing, if it has been opened.
+func keep[T io.Closer](d *daemon, open func() (T, error), err *error) (resource T) {
+	if *err == nil {
+		if resource, *err = open(); *err == nil {
+			d.opened = append(d.opened, resource)
+		}
+	}
+	return resource
+}
+
+func (d *daemon) open(file string, log *warnings) error {
+	p, err := policy.Load(file)
+	if err != nil {
 		return err
 	}
-	if !doctor.Has(unix.CAP_NET_ADMIN) {
+	if !doctor.Has(unix.CAP_NET_ADMIN) || !doctor.Has(unix.CAP_NET_RAW) {
 		return errPrivilege
 	}
-	for kind, priority := range map[responder.Kind]int{
-		responder.Expired: intercept.ExpiredPriority, responder.Error: intercept.ErrorPriority,
-		intercept.Trial: intercept.TrialPriority, responder.Underlay: 0, responder.Probe: 0,
-	} {
-		s, err := openSender(kind, priority, d.sent)
-		if err != nil {
-			return err
-		}
-		d.senders, d.opened = append(d.senders, s), append(d.opened, s)
-	}
-	if d.routes, err = netstate.OpenRoutes(); err != nil {
+	counters, bundles := newCounters(intercept.Limited), &intercept.Bundles{}
+	l := newLoop(counters, log)
+	senders := keep(d, func() (senders, error) { return openSenders(l.sent) }, &err)
+	heartbeat, routes := keep(d, intercept.OpenHeartbeat, &err), keep(d, netstate.OpenRoutes, &err)
+	remotes, tables := keep(d, netstate.OpenRemotes, &err), keep(d, intercept.OpenTables, &err)
+	packets := keep(d, func() (*intercept.Log, error) { return intercept.OpenLog(p.LogGroup) }, &err)
+	if err != nil {
 		return err
 	}
-	d.Routes, d.opened = d.routes, append(d.opened, d.routes)
-	if d.remotes, err = netstate.OpenRemotes(); err != nil {
-		return err
+	if tables.Features.Queues {
+		err = packets.BindQueue()
+		log.warn("doing without a queue", err)
+		tables.Features.Queues = err == nil
 	}
-	d.Remotes, d.opened = d.remotes, append(d.opened, d.remotes)
-	if d.changes, err = netstate.Watch(); err != nil {
-		return err
+	if d.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+		return fmt.Errorf("opening an event descriptor: %w", err)
 	}
-	d.opened = append(d.opened, d.changes)
-	if d.table, err = intercept.OpenTable(); err != nil {
-		return err
+	l.packets, l.outlet, l.heartbeat, l.rehearsals = packets, senders, heartbeat, bundles
+	l.Routes, l.Remotes, l.Bundles = routes, remotes, bundles
+	d.loop, d.packets = l, packets.FD
+	d.fitter = &fitter{
+		warnings: log, file: file, policy: p, tables: tables, remotes: remotes, counters: counters,
+		metrics: metricsServer{counters: counters}, requests: l.refits, deliver: d.deliver,
 	}
-	d.bundles = intercept.NewBundles(d.table)
-	d.Bundles, d.opened = d.bundles, append(d.opened, d.table, d.bundles)
-	if d.packets, err = intercept.OpenLog(d.Policy.LogGroup); err != nil {
-		return err
-	}
-	d.opened = append(d.opened, d.packets)
-	if d.table.Queues {
-		err = d.packets.BindQueue()
-		d.warn("doing without a queue", err)
-		d.table.Queues = err == nil
-	}
-	d.counters = newCounters(d.table.Limited)
-	d.metrics.counters = d.counters
-	d.NAT = &intercept.NAT{}
-	d.watchForNAT()
-	d.firewall.DropsExpired = d.table.Queues && intercept.Survey().FiltersOutput() // until a trial gets through
-	if err := d.metrics.moveTo(d.Policy.MetricsListen); err != nil {
-		return err
-	}
-	return errors.Join(d.refresh(), d.table.Beat())
+	d.opened = append(d.opened, bundles, descriptor(d.wake), &d.fitter.metrics)
+	return d.fitter.metrics.moveTo(p.MetricsListen)
 }
 
+type descriptor int
+
+func (fd descriptor) Close() error { return unix.Close(int(fd)) }
+
 func (d *daemon) close() {
-	d.metrics.close()
 	for _, c := range slices.Backward(d.opened) {
 		_ = c.Close() // the process is ending
 	}
 }
 
-func (d *daemon) loop(ctx context.Context, signals <-chan os.Signal) error {
-	const signalDelay = 100 // milliseconds
-	waiting := []unix.PollFd{{Fd: int32(d.changes), Events: unix.POLLIN}, {Fd: int32(d.packets.FD), Events: unix.POLLIN}}
-	lastBeat := time.Now()
+func (d *daemon) wakeLoop() { _, _ = unix.Write(d.wake, []byte{0: 1, 7: 1}) } // any count but zero
+
+// deliver returns once the loop answers by a fit.
+func (d *daemon) deliver(ctx context.Context, f *fit) {
+	select {
+	case d.fits <- f:
+		d.wakeLoop()
+	case <-ctx.Done():
+	}
+	select {
+	case <-f.adopted:
+	case <-ctx.Done():
+	}
+}
+
+func (d *daemon) runLoop(ctx context.Context) error {
+	l := d.loop
 	for ctx.Err() == nil {
-		if _, err := unix.Poll(waiting, signalDelay); errors.Is(err, unix.EINTR) {
-			continue
-		} else if err != nil {
+		// poll leaves out a negative descriptor.
+		waiting := [4]unix.PollFd{{Fd: int32(d.wake)}, {Fd: -1}, {Fd: -1}, {Fd: -1}}
+		if l.knowsHost() {
+			watched := l.fit.watcher.Descriptors()
+			waiting[1].Fd, waiting[2].Fd, waiting[3].Fd = int32(d.packets), int32(watched[0]), int32(watched[1])
+		}
+		for i := range waiting {
+			waiting[i].Events = unix.POLLIN
+		}
+		if _, err := unix.Poll(waiting[:], max(0, int(time.Until(l.nextBeat).Milliseconds())+1)); err != nil && !errors.Is(err, unix.EINTR) {
 			return fmt.Errorf("waiting for packets: %w", err)
 		}
+		if waiting[0].Revents != 0 {
+			_, _ = unix.Read(d.wake, make([]byte, 8)) // which resets it
+		}
 		select {
-		case s := <-signals:
-			if s == unix.SIGHUP {
-				d.reload()
-			} else {
-				d.followChanges() // so that the line also tells that the rules are up to date
-				d.watchForNAT()
-				d.catchUp()
-				d.logCounters()
-			}
+		case f := <-d.fits:
+			l.adopt(f)
 		default:
-		}
-		if _, err := d.answer(); err != nil {
-			d.pause(err)
-			lastBeat = time.Now()
-		}
-		d.catchUp()
-		if time.Since(lastBeat) >= intercept.BeatInterval {
-			lastBeat = time.Now()
-			d.beat()
+			l.turn()
 		}
 	}
-	d.notify(systemd.SdNotifyStopping)
-	// Answer what was taken already, so that stopping loses no probe.
-	err := d.table.Pause()
-	for more := true; more && err == nil; {
-		more, err = d.answer()
+	l.notify(systemd.SdNotifyStopping)
+	return l.stop()
+}
+
+// Rules returns the rules that a daemon with the caller's privileges would install now.
+func Rules(p *policy.Policy) (string, error) {
+	features, notes := setup.Features{Rewrites: true, Queues: true, NativeQueue: true, Sockets: true, Notrack: true}, ""
+	var err error
+	if !doctor.Has(unix.CAP_NET_ADMIN) {
+		notes = "# Without cap_net_admin, the kernel is taken to have every feature.\n"
+	} else if features, err = intercept.FindFeatures(); err != nil {
+		return "", err
 	}
-	return err
-}
-
-func (d *daemon) beat() {
-	d.notify(systemd.SdNotifyWatchdog)
-	d.watchForNAT()
-	d.catchUp()
-	if d.firewall.DropsExpired && !d.table.Queues && time.Now().After(d.nextTrial) {
-		d.firewall.DropsExpired, d.stale = false, true // with no error to copy, a real reply is the trial
-	} else if !d.stale {
-		err := d.table.Beat()
-		d.warn("cannot renew the heartbeat", err)
-		d.counters.paused.Store(err != nil)
+	host, err := setup.Read(features)
+	if err != nil {
+		return "", err
 	}
-}
-
-// notify does nothing unless systemd is listening.
-func (d *daemon) notify(state string) {
-	_, err := systemd.SdNotify(false, state)
-	d.warn("cannot reach systemd", err)
-}
-
-func (d *daemon) logCounters() {
-	d.logger.LogAttrs(context.Background(), slog.LevelInfo, "counters", d.counters.attributes()...)
-}
-
-func (d *daemon) pause(cause error) {
-	d.counters.paused.Store(true)
-	d.warn("leaving packets to the kernel for now", errors.Join(cause, d.table.Pause()))
+	s := setup.Choose(p, host)
+	return fmt.Sprintf("# Mode: %s, because %s.\n%s%s", s.Mode, s.Why(), notes, intercept.Build(p, s)), nil
 }

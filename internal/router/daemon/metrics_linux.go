@@ -58,7 +58,7 @@ func (m *metricsServer) moveTo(address netip.AddrPort) error {
 	if address == old {
 		return nil
 	}
-	m.close() // first, since the two addresses may share a port
+	_ = m.Close() // first, since the two addresses may share a port
 	err := m.listen(address)
 	if err != nil {
 		_ = m.listen(old) // it was free a moment ago
@@ -83,9 +83,11 @@ func (m *metricsServer) listen(address netip.AddrPort) (err error) {
 	return nil
 }
 
-func (m *metricsServer) close() {
+func (m *metricsServer) Close() (err error) {
 	if m.server != nil {
-		_, _ = m.server.Close(), m.listener.Close() // the server may not have taken the listener yet
+		err = m.server.Close()
+		_ = m.listener.Close() // the server may not have taken it yet
 	}
 	*m = metricsServer{counters: m.counters}
+	return err
 }

@@ -13,20 +13,22 @@ import (
 	"github.com/whichhop/whichhop/internal/router/responder"
 )
 
-// sender sends one kind of reply from raw ICMP sockets, so that the kernel
-// routes them and writes their IP headers as it does for its own errors.
-type sender struct {
-	kind     responder.Kind
-	v4, v6   outbox
-	priority int
-	tos      uint8
-	// done hears how each reply fared.
-	done func(kind responder.Kind, extended bool, err error) (again bool)
-}
+// senders has an outbox for each kind of reply and each family. They send from
+// raw ICMP sockets, so that the kernel routes a reply and writes its IP header
+// as it does for its own errors.
+type senders []*outbox
+
+// report hears how each reply fared.
+type report func(kind responder.Kind, extended bool, err error)
 
 // outbox is the replies that wait for one system call.
 type outbox struct {
+	kind responder.Kind
+	is4  bool
+	done report
+
 	fd      int
+	tos     uint8
 	waiting int
 	headers [intercept.Batch]mmsg.Header
 	letters [intercept.Batch]letter
@@ -42,63 +44,89 @@ type letter struct {
 
 const internetworkControl = 0xC0
 
-func openSender(kind responder.Kind, priority int, done func(responder.Kind, bool, error) bool) (*sender, error) {
-	v4, err := rawSocket(unix.AF_INET, unix.IPPROTO_ICMP)
-	if errors.Is(err, unix.EPERM) {
-		return nil, errPrivilege
-	} else if err != nil {
-		return nil, fmt.Errorf("opening a raw socket: %w", err)
-	}
-	v6, err := rawSocket(unix.AF_INET6, unix.IPPROTO_ICMPV6)
-	if errors.Is(err, unix.EAFNOSUPPORT) {
-		err = nil // a kernel without IPv6 hands over no IPv6 packets
-	}
-	set := func(fd, level, option, value int) {
-		if fd >= 0 {
-			err = errors.Join(err, unix.SetsockoptInt(fd, level, option, value))
-		}
-	}
-	if kind == responder.Probe { // section 4: TTL 255, and never fragmented
-		set(v4, unix.IPPROTO_IP, unix.IP_TTL, 255)
-		set(v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO)
-		set(v6, unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255)
-		set(v6, unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1)
-	} else {
-		set(v4, unix.IPPROTO_IP, unix.IP_TOS, internetworkControl)
-		set(v4, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
-	}
-	if kind == responder.Error { // NAT may have given the error another's address
-		set(v4, unix.IPPROTO_IP, unix.IP_TRANSPARENT, 1)
-		set(v6, unix.IPPROTO_IPV6, unix.IPV6_TRANSPARENT, 1)
-	}
-	if priority != 0 {
-		set(v4, unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
-		set(v6, unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
-	}
-	return &sender{kind: kind, priority: priority, tos: internetworkControl, v4: outbox{fd: v4}, v6: outbox{fd: v6}, done: done}, err
+var priorities = map[responder.Kind]int{
+	responder.Expired: intercept.ExpiredPriority, responder.Error: intercept.ErrorPriority, intercept.Trial: intercept.TrialPriority,
 }
 
-// rawSocket opens a socket that receives nothing.
-func rawSocket(family, protocol int) (int, error) {
-	fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
-	if err != nil {
+func openSenders(done report) (all senders, err error) {
+	for _, kind := range []responder.Kind{responder.Expired, responder.Error, responder.Underlay, responder.Probe, intercept.Trial} {
+		for _, is4 := range []bool{true, false} {
+			box := &outbox{kind: kind, is4: is4, done: done, tos: internetworkControl}
+			if box.fd, err = box.open(); err == nil {
+				all = append(all, box)
+			} else if !errors.Is(err, unix.EAFNOSUPPORT) { // a kernel without IPv6 hands over no IPv6 packets
+				return nil, errors.Join(err, all.Close())
+			}
+		}
+	}
+	return all, nil
+}
+
+func (s senders) add(kind responder.Kind, r *responder.Reply) {
+	for _, box := range s {
+		if box.is4 == r.Destination.Is4() && box.kind == kind {
+			box.add(r)
+			return
+		}
+	}
+}
+
+func (s senders) flush() {
+	for _, box := range s {
+		box.flush()
+	}
+}
+
+func (s senders) Close() (err error) {
+	for _, box := range s {
+		err = errors.Join(err, unix.Close(box.fd))
+	}
+	return err
+}
+
+func (box *outbox) open() (fd int, err error) {
+	family, protocol := unix.AF_INET6, unix.IPPROTO_ICMPV6
+	if box.is4 {
+		family, protocol = unix.AF_INET, unix.IPPROTO_ICMP
+	}
+	if fd, err = intercept.RawSocket(family, protocol); err != nil {
 		return -1, err
 	}
-	nothing := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K}}
-	return fd, unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &nothing)
+	set := func(level, option, value int) { err = errors.Join(err, unix.SetsockoptInt(fd, level, option, value)) }
+	// NAT may have given the kernel's error another's address.
+	foreign := box.kind == responder.Error || box.kind == intercept.Trial
+	switch {
+	case box.kind == responder.Probe && box.is4: // section 4: TTL 255, and never fragmented
+		set(unix.IPPROTO_IP, unix.IP_TTL, 255)
+		set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO)
+	case box.kind == responder.Probe:
+		set(unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, 255)
+		set(unix.IPPROTO_IPV6, unix.IPV6_DONTFRAG, 1)
+	case box.is4:
+		set(unix.IPPROTO_IP, unix.IP_TOS, int(box.tos))
+		set(unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
+		if foreign {
+			set(unix.IPPROTO_IP, unix.IP_TRANSPARENT, 1)
+		}
+	case foreign:
+		set(unix.IPPROTO_IPV6, unix.IPV6_TRANSPARENT, 1)
+	}
+	if priority := priorities[box.kind]; priority != 0 {
+		set(unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
+	}
+	if err != nil {
+		return -1, errors.Join(fmt.Errorf("setting up a raw socket: %w", err), unix.Close(fd))
+	}
+	return fd, nil
 }
 
 // add copies a reply for the next flush.
-func (s *sender) add(r *responder.Reply) {
-	box := &s.v6
-	if r.Destination.Is4() {
-		box = &s.v4
-	}
-	if s.kind == responder.Error && r.Destination.Is4() && r.TOS != s.tos {
-		s.setTOS(r.TOS)
+func (box *outbox) add(r *responder.Reply) {
+	if box.is4 && r.TOS != box.tos && priorities[box.kind] != 0 {
+		box.setTOS(r.TOS)
 	}
 	if box.waiting == len(box.letters) {
-		s.flush()
+		box.flush()
 	}
 	l, h := &box.letters[box.waiting], &box.headers[box.waiting]
 	box.waiting++
@@ -130,12 +158,12 @@ func (s *sender) add(r *responder.Reply) {
 
 // setTOS sets the priority again, because the type of service resets it. So
 // would a control message, beyond repair.
-func (s *sender) setTOS(tos uint8) {
-	s.flush()
-	s.tos = tos
+func (box *outbox) setTOS(tos uint8) {
+	box.flush()
+	box.tos = tos
 	// Both have been set on this socket before.
-	_ = unix.SetsockoptInt(s.v4.fd, unix.IPPROTO_IP, unix.IP_TOS, int(tos))
-	_ = unix.SetsockoptInt(s.v4.fd, unix.SOL_SOCKET, unix.SO_PRIORITY, s.priority)
+	_ = unix.SetsockoptInt(box.fd, unix.IPPROTO_IP, unix.IP_TOS, int(tos))
+	_ = unix.SetsockoptInt(box.fd, unix.SOL_SOCKET, unix.SO_PRIORITY, priorities[box.kind])
 }
 
 func (l *letter) addControl(h *mmsg.Header, level, kind int32, data []byte) {
@@ -148,18 +176,30 @@ func (l *letter) addControl(h *mmsg.Header, level, kind int32, data []byte) {
 	h.SetControllen(int(h.Controllen) + unix.CmsgSpace(len(data)))
 }
 
-func (s *sender) flush() {
-	for _, box := range [...]*outbox{&s.v4, &s.v6} {
-		for at := 0; at < box.waiting; {
-			n, err := mmsg.Send(box.fd, box.headers[at:box.waiting])
-			for range max(n, 1) {
-				if !s.done(s.kind, box.letters[at].extended, err) {
-					at++
-				}
-			}
+func (box *outbox) flush() {
+	replacedAt := -1
+	for at := 0; at < box.waiting; {
+		n, err := mmsg.Send(box.fd, box.headers[at:box.waiting])
+		if (errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS)) && replacedAt != at && box.replaceSocket() {
+			replacedAt = at
+			continue
 		}
-		box.waiting = 0
+		for range max(n, 1) {
+			box.done(box.kind, box.letters[at].extended, err)
+			at++
+		}
 	}
+	box.waiting = 0
 }
 
-func (s *sender) Close() error { return errors.Join(unix.Close(s.v4.fd), unix.Close(s.v6.fd)) }
+// replaceSocket leaves a full socket to the replies that fill it. They wait for
+// a neighbour that may be dead, and would hold up those for every other source.
+// The rate limits and the neighbours' own queues bound them, as they do the kernel's.
+func (box *outbox) replaceSocket() bool {
+	fd, err := box.open()
+	if err == nil {
+		_ = unix.Close(box.fd) // its replies still go out
+		box.fd = fd
+	}
+	return err == nil
+}

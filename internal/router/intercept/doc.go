@@ -1,4 +1,4 @@
-// Package intercept keeps the nftables rules that take expiring packets and
+// Package intercept builds and installs the nftables rules that take expiring packets and
 // errors from the kernel, and reads the packets that they hand over.
 //
 // The rules fail open in three ways. Their table belongs to a socket, and goes

@@ -1,9 +1,8 @@
 package intercept
 
 import (
-	"encoding/binary"
 	"fmt"
-	"slices"
+	"net"
 	"time"
 
 	"github.com/google/nftables"
@@ -15,184 +14,176 @@ import (
 )
 
 // wrapped holds the protocols that SRv6 puts inside IPv6.
-var wrapped = []byte{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_ETHERNET}
+var wrapped = []uint32{unix.IPPROTO_IPIP, unix.IPPROTO_IPV6, unix.IPPROTO_ETHERNET}
 
-// expiry is the rules that take expiring packets, for the daemon to answer.
+// expiry is the rules of the exact mode. They give an expiring packet one more
+// hop of life, so that the kernel routes it and the forward hook sees the way
+// that it really chose. A packet that they return gets the kernel's own error.
 type expiry struct {
 	*transit
-	// early is nil where there is no NAT.
-	early *nftables.Chain
-	// routed is nil where packets cannot be let through routing.
-	routed     *nftables.Chain
-	markIsOurs part
-	wanted     limiter
+	routed *chain
+	// wanted is used only where there is NAT.
+	wanted limiter
+	// marksAreOurs is false for a minute after other software has set all our bits.
+	marksAreOurs, isRaised term
 }
 
 // addExpiry returns nil while the kernel is to make every error.
 func (t *transit) addExpiry() *expiry {
-	if t.firewall.DropsExpired {
+	if !t.raises() {
 		return nil
 	}
-	e := &expiry{transit: t}
-	if t.firewall.Translates {
-		e.early, e.wanted = t.hook("early", nftables.ChainHookPrerouting, beforeNAT), t.noteLimiter("wanted")
+	ours, clash := t.setup.MarkMask, t.dynamicSet("mark_clash", nftables.TypeMark, time.Minute)
+	e := &expiry{transit: t, routed: t.chain("routed"), marksAreOurs: mark.masked(ours).notIn(clash)}
+	e.isRaised = all(mark.hasBits(ours, ours), e.marksAreOurs)
+	if t.setup.Firewall.NAT {
+		e.wanted = t.limiter("wanted", notesPerError*t.policy.PerSourcePerSecond, notesPerError*t.policy.ErrorsPerSecond)
 	}
-	if t.MayMark(t.policy, t.ruleMarks) {
-		// If other software is seen to set all our bits, they mean nothing for a while.
-		clash := t.dynamicSet("mark_clash", nftables.TypeMark, time.Minute)
-		ours := t.policy.MarkMask
-		key := part{meta(expr.MetaKeyMARK), masked(u32(0), u32(ours))}
-		t.rule(t.late, markIs(ours, ours), notIn(meta(expr.MetaKeyIIF), t.vrfDevices), key, update(clash))
-		e.markIsOurs = append(key, absent(clash))
-		e.routed = t.chain("routed")
-		t.rule(t.forward, markIs(ours, ours), e.markIsOurs, jump(e.routed))
-		unwrap := t.chain("wrapped")
-		t.rule(e.routed, bitsAre(header, 0, 0xF0, 0x60), priorityIs(raisedPriority), jump(unwrap))
-		for _, inside := range wrapped { // by SRv6, since none that came so was marked
-			t.rule(unwrap, is(meta(expr.MetaKeyL4PROTO), inside), setMark(ours, 0), t.handOver(routed))
-		}
+	t.late.add("Other software sets all the daemon's mark bits, so they mean nothing for a while",
+		mark.hasBits(ours, ours), inLink.notIn(t.vrfDevices), clash.remember(mark.constant(ours)), clash.remember(mark.constant(0)))
+	t.forward.add("A raised packet has been routed", e.isRaised, jump(e.routed))
+	for _, inside := range wrapped { // by SRv6, since none that came so was raised
+		e.routed.add("Take a raised packet that SRv6 has wrapped",
+			ipv6.matches(), priority.is(raisedPriority), protocol.is(inside), setMarkBits(ours, 0), t.handOver(routedAndWrapped))
 	}
+	t.output.add("The daemon's own reply needs no more looking at", priority.is(ExpiredPriority), accept)
 	return e
 }
 
-// addFamily returns the chain that takes a packet or returns it.
-func (e *expiry) addFamily(f family, audience *nftables.Set) *nftables.Chain {
-	if e == nil {
-		return nil
-	}
-	screen, take := e.chain("screen"+f.name), e.chain("take"+f.name)
-	entry := e.chain("policy" + f.name)
-	if e.early == nil {
-		e.applyPolicy(entry, screen, f)
+// addFamily takes packets from the chain that sees them after NAT, and needs
+// the one that sees them before it if there is any.
+func (e *expiry) addFamily(f family, audience *set, entered, arrived *chain) {
+	wanted, screen, raise := e.chain("wanted"+f.name), e.chain("screen"+f.name), e.chain("raise"+f.name)
+	arrived.add("The packet expires here", f.ttl.is(1), jump(wanted))
+	if e.setup.Firewall.NAT {
+		e.untranslated(f, entered, wanted, screen)
 	} else {
-		e.untranslated(entry, screen, f)
+		e.applyPolicy(f, wanted, screen)
 	}
-	e.leaveAlone(screen, f)
-	// The router's own addresses have no route either.
-	hasRoute := &expr.Fib{Register: 1, FlagDADDR: true, FlagMARK: true, ResultOIF: true}
-	e.rule(screen, is(hasRoute, u32(0)...), notIn(meta(expr.MetaKeyIIF), e.insideVRF), back)
-	e.rule(screen, e.errors.within(f, f.from()), goTo(take))
-	e.rule(screen, e.countLimited(responder.Expired), accept)
-
-	if e.routed != nil {
-		e.letRoute(take, f, audience)
-	}
-	// Under an "ip rule" these look-ups prove nothing: the packet may be for this router.
-	if !e.policyRouted {
-		e.rule(take, is(&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true}, u32(unix.RTN_UNICAST)...), e.handOver(beforeRouting))
-	}
-	return entry
-}
-
-// untranslated passes on the packets that the policy wants and NAT has left
-// alone, since only their quote is one that the sender recognises. It notes
-// their addresses and port before NAT, and looks for them after it.
-func (e *expiry) untranslated(c, next *nftables.Chain, f family) {
-	flows := e.dynamicSet("flows"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType, nftables.TypeInetService), time.Second)
-	flow := append(f.addresses(), &expr.Payload{DestRegister: unix.NFT_REG32_00 + f.addressLen/2, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2})
-	rules, note := e.chain("before_nat"+f.name), e.chain("wanted"+f.name)
-	e.rule(e.early, f.expiring(), goTo(rules))
-	e.applyPolicy(rules, note, f)
-	e.rule(note, e.wanted.within(f, f.from()), flow, update(flows)) // so that no one source fills the set
-	// An entry serves once, or it would pass a later packet that NAT makes alike.
-	const remove = 2 // NFT_DYNSET_OP_DELETE
-	e.rule(c, flow, part{lookup(flows)}, flow, part{&expr.Dynset{SrcRegKey: 1, SetName: flows.Name, SetID: flows.ID, Operation: remove}}, goTo(next))
-}
-
-// leaveAlone returns all that the kernel would not answer with Time Exceeded,
-// or that only the kernel can answer rightly.
-func (e *expiry) leaveAlone(c *nftables.Chain, f family) {
-	links := e.forwarding6
-	if f.is4() {
-		links = e.forwarding4
-	}
-	e.rule(c, notIn(meta(expr.MetaKeyIIF), e.linkSet("forwarding"+f.name, links)), back)
-	// With br_netfilter, frames that are only bridged come this way too.
-	for _, b := range e.bridges {
-		mac := &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Len: 6}
-		e.rule(c, is(meta(expr.MetaKeyIIF), u32(b.index)...), isNot(mac, b.mac[:]...), back)
-	}
-	kindInVRF := &expr.Fib{Register: 1, FlagDADDR: true, FlagIIF: true, ResultADDRTYPE: true}
-	if e.inVRF != nil {
-		e.rule(c, in(meta(expr.MetaKeyIIF), e.insideVRF), is(kindInVRF, u32(unix.RTN_LOCAL)...), back)
-	}
-	e.rule(c, bitsAre(header, f.source+f.addressLen, f.special, f.special), back)
-	icmp := is(meta(expr.MetaKeyL4PROTO), f.icmp)
-	if f.is4() {
-		e.rule(c, icmp, isNot(transport(0, 1), 8), back)
-		e.rule(c, isNot(header(0, 1), 0x45), back)                                                      // options, such as Router Alert
-		e.rule(c, part{header(4, 4)}, isNot(masked([]byte{0, 0, 0x3F, 0xFF}, u32(0)), u32(0)...), back) // a fragment
-		e.rule(c, is(header(f.source, 2), 169, 254), back)
-		e.rule(c, is(header(f.source+f.addressLen, 2), 169, 254), back)
-		return
-	}
-	e.rule(c, icmp, isNot(transport(0, 1), 128), back)
-	for _, next := range []byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_FRAGMENT, unix.IPPROTO_ROUTING} {
-		e.rule(c, is(header(6, 1), next), back)
-	}
-	for _, inside := range wrapped { // SRv6 might unwrap it, with our mark
-		e.rule(c, is(meta(expr.MetaKeyL4PROTO), inside), back)
-	}
-	e.rule(c, bitsAre(header, f.source, f.special, f.special), back)
+	e.leaveAlone(f, screen)
+	e.leaveHardCases(f, screen)
+	screen.add("It is within the limits", e.errors.within(f, f.from), goTo(raise))
+	screen.add("The kernel answers the excess", countLimited(responder.Expired), accept)
+	e.addRaise(f, raise)
+	e.hideRedirects(f, audience)
 }
 
 // applyPolicy decides in the kernel, so that a source which is shown nothing
 // gets the kernel's own reply.
-func (e *expiry) applyPolicy(c, take *nftables.Chain, f family) {
+func (e *expiry) applyPolicy(f family, c, next *chain) {
 	for i, rule := range e.policy.Rules {
-		from := e.prefixSet(fmt.Sprintf("rule%d_from%s", i+1, f.name), f, rule.From)
+		from := e.sourcesOf(i, f)
 		if from == nil {
 			continue
 		}
-		match := in(f.from(), from)
+		match := f.from.in(from)
 		if rule.Interfaces != nil || rule.VRFs != nil {
-			match = append(match, in(meta(expr.MetaKeyIIF), e.linkSet(fmt.Sprintf("rule%d_links%s", i+1, f.name), e.covered[i]))...)
+			match = all(match, inLink.in(e.linkSet(fmt.Sprintf("rule%d_links", i+1), e.covered[i])))
 		}
 		if rule.Key != nil { // only the daemon can check the rest of the token
-			match = slices.Concat(match, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), is(transport(8, 1), token.Version))
+			match = all(match, protocol.is(unix.IPPROTO_UDP), transportBytes(8, 1).is(token.Version))
 		}
 		if rule.Silent() && rule.Key == nil {
-			e.rule(c, match, back)
+			c.add(fmt.Sprintf("Rule %d reveals nothing", i+1), match, back)
 		} else {
-			e.rule(c, match, goTo(take))
+			c.add(fmt.Sprintf("Rule %d may reveal something", i+1), match, goTo(next))
 		}
 	}
 }
 
-// letRoute gives a packet one more hop of life, so that the kernel routes it
-// and the forward hook sees the way that it really chose.
-func (e *expiry) letRoute(c *nftables.Chain, f family, audience *nftables.Set) {
-	ours := e.policy.MarkMask
-	// The MTU check precedes the forward hook, and would answer in our place.
-	size := min(f.safeSize, e.leastMTU)
-	if !f.is4() {
-		size = max(size, 1280) - 40 // the field leaves out the header
-	}
-	small := compare(header(f.size, 2), expr.CmpOpLte, binary.BigEndian.AppendUint16(nil, uint16(size))...)
-	raise := e.chain("raise" + f.name)
-	e.rule(c, small, markIs(ours, 0), e.markIsOurs, goTo(raise))
-	// A rule may yet refuse the packet, and a VRF's device will stand in for its interface.
-	if e.policyRouted {
-		e.rule(raise, e.copyOver(arrivedNote))
-	}
-	e.rule(raise, f.setTTL(2), setMark(ours, ours), setPriority(raisedPriority), accept)
+// untranslated passes on the packets that the policy wants and NAT has left
+// alone, since only their quote is one that the sender recognises.
+func (e *expiry) untranslated(f family, before, after, next *chain) {
+	flows := e.dynamicSet("flows"+f.name, nftables.MustConcatSetType(f.addressType, f.addressType, nftables.TypeInetService), time.Second)
+	flow := f.from.followedBy(f.to).followedBy(destinationPort)
+	rules, keep := e.chain("before_nat"+f.name), e.chain("keep_flow"+f.name)
+	before.add("The packet expires here", f.ttl.is(1), jump(rules))
+	e.applyPolicy(f, rules, keep)
+	keep.add("Remember the flow as it was sent, within limits so that no one source fills the set", e.wanted.within(f, f.from), flows.remember(flow))
+	after.add("NAT has left the flow alone. An entry serves once, or it would pass a packet that NAT makes alike", flow.in(flows), flows.forget(flow), goTo(next))
+}
 
-	if e.ruleMarks == 0 { // no look-up will need the mark
-		e.rule(e.routed, f.expiring(), f.markWithNextHop(), e.handOver(routedWithHop))
+// leaveAlone returns all that the kernel would not answer with Time Exceeded.
+func (e *expiry) leaveAlone(f family, c *chain) {
+	c.add("The interface does not forward, or is too new to be known", inLink.notIn(e.linkSet("forwarding"+f.name, e.forwarding[f.name])), back)
+	c.add("With br_netfilter, a frame that is only bridged comes this way too", e.onlyBridged(), back)
+	insideVRF := e.linkSet("inside_vrf", e.inVRF)
+	if e.setup.State.VRFs != nil {
+		c.add("The packet is for this router, in a VRF",
+			inLink.in(insideVRF), addressKind("daddr . iif", expr.Fib{FlagDADDR: true, FlagIIF: true}).is(unix.RTN_LOCAL), back)
 	}
-	e.rule(e.routed, f.expiring(), setMark(ours, 0), e.handOver(routed))
+	c.add("The destination is not a global unicast address", f.toSpecial(), back)
+	c.add("Of ICMP, only an echo request is a probe", protocol.is(f.icmp), f.messageType.isNot(f.echo), back)
+	route := &expr.Fib{Register: 1, FlagDADDR: true, FlagMARK: true, ResultOIF: true}
+	noRoute := field{termOf("fib daddr . mark oif", route), 4, true, named(map[uint32]string{0: "missing"})}.is(0)
+	c.add("There is no route, or the packet is for this router", noRoute, inLink.notIn(insideVRF), back)
+}
 
-	// Policy routing may deliver the packet here after all.
-	e.rule(e.input, markIs(ours, ours), e.markIsOurs, f.matches(), is(header(f.ttl, 1), 2), f.setTTL(1), setMark(ours, 0), setPriority(0))
+func (e *expiry) onlyBridged() term {
+	var links []uint32
+	var macs []element
+	for _, l := range e.bridged {
+		mac := make(net.HardwareAddr, 8) // a key is made of whole words
+		copy(mac, l.MAC)
+		links = append(links, l.Index)
+		macs = append(macs, element{text: fmt.Sprint(l.Index, " . ", mac[:6]), key: string(hostOrder(l.Index)) + string(mac)})
+	}
+	own := e.set(setKind{name: "bridge_macs", key: nftables.MustConcatSetType(nftables.TypeIFIndex, nftables.TypeEtherAddr)}, macs)
+	destination := payloadField("ether daddr", expr.PayloadBaseLLHeader, 0, 6)
+	return all(inLink.in(e.linkSet("bridges", links)), inLink.followedBy(destination).notIn(own))
+}
 
-	// An expired packet earns no redirect. IPv4 quotes it with the TTL lowered,
-	// and IPv6 as it is, in an option that may follow one with a MAC.
+// leaveHardCases returns what only the kernel can answer rightly.
+func (e *expiry) leaveHardCases(f family, c *chain) {
+	const linkLocal = 169<<8 | 254
+	// Routes are seldom given an MTU below these, and the MTU check precedes the forward hook.
+	largest := min(552, e.leastMTU)
 	if f.is4() {
-		e.rule(e.output, f.icmpType(f.redirect), is(transport(8+f.ttl, 1), 1), in(f.to(), audience), drop)
+		c.add("It has options, such as Router Alert", notPlainIPv4, back)
+		c.add("It is a fragment", headerField("ip frag-off", 6, 2).masked(0x3FFF).isNot(0), back)
+		c.add("Its source is link-local", headerBytes(f.sourceAt, 2).is(linkLocal), back)
+		c.add("Its destination is link-local", headerBytes(f.sourceAt+4, 2).is(linkLocal), back)
+	} else {
+		largest = 1280 - 40 // the field leaves out the header
+		for _, next := range []uint32{unix.IPPROTO_HOPOPTS, unix.IPPROTO_FRAGMENT, unix.IPPROTO_ROUTING} {
+			c.add("It has an extension header that routers act on", headerField("ip6 nexthdr", 6, 1).is(next), back)
+		}
+		for _, inside := range wrapped {
+			c.add("SRv6 might unwrap it, with the daemon's mark", protocol.is(inside), back)
+		}
+		c.add("Its source is not a global unicast address", f.fromSpecial(), back)
+	}
+	c.add("It may be too big for its route", f.length.above(largest), back)
+	c.add("Other software has set one of the daemon's mark bits", mark.masked(e.setup.MarkMask).isNot(0), back)
+	c.add("Other software has lately set them all", mark.masked(e.setup.MarkMask).in(e.setNamed("mark_clash")), back)
+	if e.setup.Trial {
+		c.add("No trial to this source has passed the firewall", f.from.notIn(e.cleared(f)), back)
+	}
+}
+
+func (e *expiry) addRaise(f family, c *chain) {
+	const leastMTU = 68
+	ours := e.setup.MarkMask
+	if e.setup.State.Rules.Selective || e.setup.Firewall.MarksArrivals() {
+		c.add("Note its interface and its mark, which are lost on the way", e.copyOver(arrivedNote))
+	} else if f.is4() {
+		c.add("Note it, in case a route with a very small MTU refuses it", f.length.above(leastMTU), e.copyOver(arrivedNote))
+	}
+	c.add("Raise the TTL, so that the kernel routes the packet", f.setTTL(2), setMarkBits(ours, ours), setPriority(raisedPriority), accept)
+	e.routed.add("Take a raised packet, with a hash of its next hop in the mark", f.expiring(), mark.setTo(f.nextHopHash()), e.handOver(routedWithHop))
+	e.input.add("Policy routing has delivered a raised packet here, so put it back as it was",
+		e.isRaised, f.matches(), f.ttl.is(2), f.setTTL(1), setMarkBits(ours, 0), setPriority(0))
+}
+
+// hideRedirects knows a raised packet by its quote. IPv4 quotes it with the TTL
+// lowered, and IPv6 as it is, in an option that may follow one with a MAC.
+func (e *expiry) hideRedirects(f family, audience *set) {
+	const why, redirectedHeader = "An expired packet earns no redirect", 4
+	if f.is4() {
+		e.output.add(why, f.icmpType(f.redirect), transportBytes(8+f.ttlAt, 1).is(1), f.to.in(audience), drop)
 		return
 	}
-	const redirectedHeader = 4
 	for _, option := range []uint32{40, 48} {
-		e.rule(e.output, f.icmpType(f.redirect), is(transport(option, 1), redirectedHeader), is(transport(option+8+f.ttl, 1), 2), in(f.to(), audience), drop)
+		e.output.add(why, f.icmpType(f.redirect), transportBytes(option, 1).is(redirectedHeader), transportBytes(option+8+f.ttlAt, 1).is(2), f.to.in(audience), drop)
 	}
 }

@@ -1,6 +1,8 @@
 package intercept
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -20,28 +22,30 @@ const (
 	configCommand, configMode, configThreshold = 1, 2, 5
 	commandBind, copyPacket                    = 1, 2
 
-	attrMark, attrIn, attrOut, attrPort, attrPayload, attrPrefix = 2, 4, 5, 6, 9, 10
+	attrMark, attrIn, attrOut, attrInPort, attrOutPort, attrPayload, attrPrefix = 2, 4, 5, 6, 7, 9, 10
 )
 
-// Log prefixes, which tell the reader how a packet was taken.
+// Log prefixes, which tell the reader how a packet was taken. A log message has
+// no room for more than the mark, so two of them put something else there.
 const (
-	probeRequest  = "probe, interface in mark"
-	underlayError = "underlay"
-	kernelError   = "error"
-	beforeRouting = "expired"
-	routed        = "routed"
-	routedWithHop = "hop in mark"
-	enteredNote   = "entered"
-	arrivedNote   = "arrived"
-	departedNote  = "departed"
-	trialPassed   = "trial"
+	probeRequest     = "probe, interface in mark"
+	routedWithHop    = "routed, hop in mark"
+	routedAndWrapped = "routed and wrapped"
+	underlayError    = "underlay"
+	kernelError      = "error"
+	encryptedError   = "error for IPsec"
+	enteredNote      = "entered"
+	arrivedNote      = "arrived"
+	departedNote     = "departed"
+	trialPassed      = "trial"
+	rehearsed        = "rehearsed"
 )
 
 var kinds = map[string]responder.Kind{
-	beforeRouting: responder.Expired, routed: responder.Expired, routedWithHop: responder.Expired,
-	probeRequest: responder.Probe, underlayError: responder.Underlay,
-	enteredNote: responder.Entered, arrivedNote: responder.Arrived, departedNote: responder.Departed,
-	kernelError: responder.Error, trialPassed: Trial,
+	routedWithHop: responder.Expired, routedAndWrapped: responder.Expired,
+	kernelError: responder.Error, encryptedError: responder.Error,
+	probeRequest: responder.Probe, underlayError: responder.Underlay, trialPassed: Trial,
+	enteredNote: responder.Entered, arrivedNote: responder.Arrived, departedNote: responder.Departed, rehearsed: responder.Departed,
 }
 
 // ErrOverrun means that packets came faster than they were read, and some are lost.
@@ -79,13 +83,11 @@ type Log struct {
 
 // OpenLog listens to an NFLOG group.
 func OpenLog(group uint16) (*Log, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_NETFILTER)
+	fd, err := nlattr.Open(unix.NETLINK_NETFILTER)
 	if err != nil {
 		return nil, fmt.Errorf("this kernel seems to lack NFLOG: %w", err)
 	}
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferSize) != nil {
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, bufferSize) // as much as the system allows
-	}
+	nlattr.Enlarge(fd, bufferSize)
 	l := &Log{FD: fd, group: group, buffers: make([]byte, Batch*datagramSize)}
 	for i := range l.headers {
 		l.vectors[i] = unix.Iovec{Base: &l.buffers[i*datagramSize], Len: datagramSize}
@@ -112,17 +114,8 @@ func (l *Log) write(b []byte) error {
 
 // configure must precede the rules, as it takes the first message for its answer.
 func (l *Log) configure(b []byte) error {
-	if err := l.write(b); err != nil {
-		return err
-	}
-	n, err := unix.Read(l.FD, l.buffers)
-	if err != nil {
-		return err
-	}
-	if kind, body, _ := nlattr.NextMessage(l.buffers[:n]); kind == unix.NLMSG_ERROR && binary.NativeEndian.Uint32(body) != 0 {
-		return unix.Errno(-int32(binary.NativeEndian.Uint32(body)))
-	}
-	return nil
+	_, _, err := nlattr.Ask(l.FD, nlattr.End(b), l.buffers)
+	return err
 }
 
 // Read takes in up to [Batch] packets, and reports whether any were waiting.
@@ -159,37 +152,49 @@ func (p *Packet) parse(kind uint16, body []byte) bool {
 	switch {
 	case len(body) < 4:
 	case kind == logPacket:
-		p.parseLogged(body[4:])
+		p.parseLogged(body[0], body[4:])
 	case kind == queuePacket:
 		p.parseHeld(body[4:])
 	}
 	return p.Kind != ""
 }
 
-func (p *Packet) parseLogged(b []byte) {
+func (p *Packet) parseLogged(family byte, b []byte) {
 	var prefix []byte
-	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
-		switch {
-		case kind == attrPayload:
+	var mark, inPort, outPort uint32
+	for kind, v := range nlattr.All(b) {
+		switch kind {
+		case attrPayload:
 			p.Bytes = v
-		case kind == attrPrefix && len(v) > 0:
-			prefix = v[:len(v)-1]
-		case len(v) != 4:
-		case kind == attrMark:
-			p.Mark = binary.BigEndian.Uint32(v)
-		case kind == attrIn:
-			p.Arrival = binary.BigEndian.Uint32(v)
-		case kind == attrPort:
-			p.InBridge = true
-		case kind == attrOut:
-			p.Departure = binary.BigEndian.Uint32(v)
+		case attrPrefix:
+			prefix = bytes.TrimRight(v, "\x00")
+		case attrMark:
+			mark = nlattr.NetworkUint32(v)
+		case attrIn:
+			p.Arrival = nlattr.NetworkUint32(v)
+		case attrOut:
+			p.Departure = nlattr.NetworkUint32(v)
+		case attrInPort:
+			inPort = nlattr.NetworkUint32(v)
+		case attrOutPort:
+			outPort = nlattr.NetworkUint32(v)
 		}
 	}
-	switch p.Kind = kinds[string(prefix)]; {
-	case string(prefix) == routedWithHop:
-		p.HasHopHash, p.HopHash, p.Mark = true, p.Mark, 0
-	case p.Kind == responder.Probe && p.Mark != 0:
-		p.Arrival, p.Mark = p.Mark, 0
+	if family == unix.NFPROTO_BRIDGE { // there the ports are what counts, and the kernel names the bridge too
+		p.Arrival, p.Departure = cmp.Or(inPort, p.Arrival), cmp.Or(outPort, p.Departure)
+	} else {
+		p.InBridge = inPort != 0
+	}
+	p.Kind = kinds[string(prefix)]
+	switch string(prefix) {
+	case routedWithHop:
+		p.HopHash, p.HasHopHash = mark, true
+	case probeRequest:
+		p.Arrival = cmp.Or(mark, p.Arrival)
+	default:
+		p.Mark = mark
+		p.Wrapped = string(prefix) == routedAndWrapped
+		p.ForIPsec = string(prefix) == encryptedError
 	}
 }
 

@@ -1,161 +1,83 @@
 package intercept
 
 import (
-	"bytes"
-	"encoding/binary"
-	"errors"
 	"fmt"
-	"maps"
-	"reflect"
 	"slices"
-
-	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
-	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/policy"
 )
 
-// rehearsalMark is the whole mark of a packet that [Bundles.Member] sends. It
-// has a priority too, in case other software changes one of the two.
-const rehearsalMark = 0x77686F70
-
-type memberFacts struct {
-	policy  *policy.Policy
-	devices map[uint32]string
-}
-
-// InstallMembers keeps a second table, with hooks on each bridge port and bond
-// member, while some rule reveals them. It is written afresh for any change,
-// because the kernel removes a device's chains along with the device.
-func (t *Table) InstallMembers(p *policy.Policy, s *netstate.State) error {
-	next := &memberFacts{p, map[uint32]string{}}
-	for _, l := range s.Links {
-		for _, member := range l.Members {
-			next.devices[member] = s.Links[member].Name
+// addBridgePorts hooks every bridge at once. A hook on each port would go with
+// its port, and the kernel then drops all that waits in any NFQUEUE.
+func (b *builder) addBridgePorts() {
+	if b.bridged == nil || !b.reveals(policy.IncomingSub|policy.OutgoingSub) {
+		return
+	}
+	var stacked []uint32
+	for _, l := range b.links {
+		if l.Bundle == netstate.InBridge && l.Members != nil {
+			stacked = append(stacked, l.Index)
 		}
 	}
-	if len(next.devices) == 0 || p.Audience(policy.IncomingSub|policy.OutgoingSub) == nil {
-		next = nil
+	bonds := b.linkSet("ports_with_members", stacked)
+	if b.reveals(policy.IncomingSub) {
+		b.enterAt(b.hook("ports_in", atPrerouting, first), b.entryChains(policy.IncomingSub), inLink.notIn(bonds))
 	}
-	if reflect.DeepEqual(t.members, next) {
-		return nil
+	if b.reveals(policy.OutgoingSub) {
+		b.stopRehearsals(b.hook("ports_out", atOutput, first), outLink.notIn(bonds))
 	}
-	r := &ruleset{Table: t, table: &nftables.Table{Name: t.table.Name, Family: nftables.TableFamilyNetdev}, policy: p}
-	t.conn.DelTable(r.table)
-	_ = t.flush() // there may be none
-	if t.members = nil; next == nil {
-		return nil
-	}
-	err := t.createOwned(r.table)
-	if err == nil {
-		r.addMembers(slices.Sorted(maps.Values(next.devices)))
-		err = errors.Join(r.err, t.flush())
-	}
-	if err != nil {
-		return fmt.Errorf("hooking bridge ports and bond members, which needs Linux 5.16 or later: %w", err)
-	}
-	t.members = next
-	return nil
 }
 
-func (r *ruleset) addMembers(devices []string) {
-	hookAll := func(name string, hook *nftables.ChainHook, rules ...part) {
-		for i, device := range devices {
-			c := r.addChain(&nftables.Chain{Name: fmt.Sprint(name, i), Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityRef(first), Device: device})
-			for _, rule := range rules {
-				r.rule(c, rule)
+// addDevices hooks each member of a bond, and each device on which another
+// ingress chain may reject a packet before any IP hook has seen it.
+func (b *builder) addDevices() {
+	var entries map[string]*chain
+	for _, l := range b.links {
+		// The index is in the name because the kernel removes a chain along with its device.
+		hook := func(point hookPoint) *chain {
+			c := b.hook(fmt.Sprintf("%s_%d_%x", point.name, l.Index, l.Name), point, first)
+			c.hook.device = l.Name
+			return c
+		}
+		member := l.Bundle == netstate.InBond && l.Members == nil
+		if member && b.reveals(policy.IncomingSub) || slices.Contains(b.setup.Firewall.RejectsAtIngress, l.Name) && b.reveals(policy.Anything) {
+			if entries == nil {
+				entries = b.entryChains(policy.Anything)
 			}
+			b.enterAt(hook(atIngress), entries, term{})
+		}
+		if member && b.reveals(policy.OutgoingSub) {
+			b.stopRehearsals(hook(atEgress), term{})
 		}
 	}
-	if audience := r.policy.Audience(policy.IncomingSub); audience != nil {
-		limits := r.noteLimiter("notes")
-		var rules []part
-		for _, f := range families {
-			if from := r.prefixSet("audience"+f.name, f, audience); from != nil {
-				c := r.chain("entered" + f.name)
-				r.skipStreams(c)
-				r.rule(c, limits.within(f, f.from()), r.copyOver(enteredNote))
-				rules = append(rules, slices.Concat(is(meta(expr.MetaKeyPROTOCOL), binary.BigEndian.AppendUint16(nil, f.etherType)...),
-					compare(header(f.ttl, 1), expr.CmpOpLte, notedTTL), in(f.from(), from), goTo(c)))
-			}
-		}
-		hookAll("in", nftables.ChainHookIngress, rules...)
-	}
-	if r.policy.Audience(policy.OutgoingSub) != nil {
-		report := append(logTo(r.policy.LogGroup+1, routed), drop...)
-		hookAll("out", nftables.ChainHookEgress, slices.Concat(is(meta(expr.MetaKeyMARK), u32(rehearsalMark)...), report), slices.Concat(priorityIs(rehearsalPriority), report))
-	}
 }
 
-// Bundles finds the member that a bridge or a bond picks, by a rehearsal: it
-// sends the start of the packet, with no TTL left, and the member's hook reports
-// and drops it. The probe itself never goes that far, so it cannot get out.
-type Bundles struct {
-	table  *Table
-	log    *Log
-	socket int
-	packet []byte
-}
-
-// NewBundles knows no member until [Bundles.Open].
-func NewBundles(t *Table) *Bundles { return &Bundles{table: t} }
-
-// Open prepares for rehearsals, if the policy calls for them.
-func (b *Bundles) Open(p *policy.Policy) (err error) {
-	if b.log != nil || b.table.members == nil || p.Audience(policy.OutgoingSub) == nil {
-		return nil
-	}
-	if b.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0); err != nil {
-		return fmt.Errorf("opening a packet socket: %w", err)
-	}
-	if err = errors.Join(unix.SetsockoptInt(b.socket, unix.SOL_SOCKET, unix.SO_MARK, rehearsalMark),
-		unix.SetsockoptInt(b.socket, unix.SOL_SOCKET, unix.SO_PRIORITY, rehearsalPriority)); err == nil {
-		b.log, err = OpenLog(p.LogGroup + 1)
-	}
-	if err != nil {
-		return errors.Join(err, unix.Close(b.socket))
-	}
-	return nil
-}
-
-// Member returns the one member that a packet for a MAC would leave a link by, or zero.
-func (b *Bundles) Member(link uint32, mac, packet []byte) (member uint32) {
-	const hashed = 256 // bytes that reach the ports inside a tunnel
-	if b.log == nil || b.table.members == nil {
-		return 0
-	}
-	f := families[0]
-	if packet[0]>>4 == 6 {
-		f = families[1]
-	}
-	b.packet = append(b.packet[:0], packet[:min(len(packet), hashed)]...)
-	b.packet[f.ttl], b.packet[f.size] = 0, 0xFF // no host would take it, were it to get out
-	to := unix.SockaddrLinklayer{Protocol: binary.NativeEndian.Uint16([]byte{byte(f.etherType >> 8), byte(f.etherType)}), Ifindex: int(link)}
-	to.Halen = uint8(copy(to.Addr[:], mac))
-	_ = unix.Sendto(b.socket, b.packet, 0, &to) // the hook's drop may show as an error
-
-	var seen Packet
-	reports := 0
-	for more, _ := b.log.Read(); more; more, _ = b.log.Read() {
-		for b.log.Next(&seen) {
-			if bytes.HasSuffix(seen.Bytes, b.packet) {
-				member = seen.Departure
-				reports++
-			}
+// entryChains returns, by family, a chain that notes the probes of those who may be shown the objects.
+func (b *builder) entryChains(objects policy.Reveal) map[string]*chain {
+	chains, limits := map[string]*chain{}, b.noteLimiter()
+	for _, f := range families {
+		if audience := b.prefixSet("audience", f, b.policy.Audience(objects)); audience != nil {
+			c := b.chain("entered" + f.name)
+			c.add("The source is not shown this", f.from.notIn(audience), accept)
+			b.addNote(c, f, limits, enteredNote)
+			chains[f.name] = c
 		}
 	}
-	if reports != 1 { // a bridge floods what is for an unknown MAC
-		return 0
-	}
-	return member
+	return chains
 }
 
-// Close releases the sockets.
-func (b *Bundles) Close() error {
-	if b.log == nil {
-		return nil
+func (b *builder) enterAt(hook *chain, entries map[string]*chain, only term) {
+	for _, f := range families {
+		if c := entries[f.name]; c != nil {
+			hook.add("A packet that looks like a probe", etherType.is(f.etherType), f.ttl.atMost(notedTTL), only, goTo(c))
+		}
 	}
-	return errors.Join(b.log.Close(), unix.Close(b.socket))
+}
+
+// stopRehearsals knows a frame of [Bundles] in two ways, in case other software changes one of them.
+func (b *builder) stopRehearsals(hook *chain, only term) {
+	for _, sign := range []term{mark.is(rehearsalMark), priority.is(rehearsalPriority)} {
+		hook.add("Report the member that a rehearsal came to, and end it", sign, only, logTo(b.policy.LogGroup+1, rehearsed), drop)
+	}
 }

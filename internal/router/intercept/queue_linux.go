@@ -1,7 +1,6 @@
 package intercept
 
 import (
-	"encoding/binary"
 	"fmt"
 
 	"golang.org/x/sys/unix"
@@ -36,17 +35,16 @@ func (l *Log) BindQueue() error {
 }
 
 func (p *Packet) parseHeld(b []byte) {
-	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
-		switch {
-		case kind == heldPayload:
-			p.Bytes = v
-		case kind == heldHeader && len(v) >= 7:
-			if p.Held, p.id, p.Kind = true, [4]byte(v), Replacement; v[6] == unix.NF_INET_LOCAL_IN {
-				p.Kind = responder.Underlay
-			}
-		case kind == heldIn && len(v) == 4:
-			p.Arrival = binary.BigEndian.Uint32(v)
-		}
+	const hookAt = 6 // in struct nfqnl_msg_packet_hdr, after the ID and the protocol
+	header := nlattr.Find(b, heldHeader)
+	if len(header) <= hookAt {
+		return
+	}
+	p.Held, p.id = true, [4]byte(header)
+	p.Bytes, p.Arrival = nlattr.Find(b, heldPayload), nlattr.NetworkUint32(nlattr.Find(b, heldIn))
+	p.Kind = Replacement
+	if header[hookAt] == unix.NF_INET_LOCAL_IN {
+		p.Kind = responder.Underlay
 	}
 }
 

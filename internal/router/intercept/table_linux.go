@@ -3,55 +3,45 @@ package intercept
 import (
 	"errors"
 	"fmt"
-	"reflect"
-	"time"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/userdata"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/nlattr"
-	"github.com/whichhop/whichhop/internal/router/policy"
+	"github.com/whichhop/whichhop/internal/router/setup"
 )
 
 const (
-	// BeatInterval is how often [Table.Beat] must be called.
-	BeatInterval = 700 * time.Millisecond
-	beatLifetime = 2500 * time.Millisecond
-
-	tableName  = "whichhop"
 	tableOwner = 2 // NFT_TABLE_F_OWNER
 	bufferSize = 4 << 20
 )
 
-// Table is the daemon's nftables table.
-type Table struct {
-	Features
+// Tables is the daemon's nftables tables, which belong to one socket.
+type Tables struct {
+	Features setup.Features
 
+	name      string
 	conn      *nftables.Conn
 	socket    *netlink.Conn
-	table     *nftables.Table
-	heartbeat *nftables.Set
-	installed *ruleset
-	// members is what the netdev table was last written for.
-	members *memberFacts
+	installed map[nftables.TableFamily]*table
 }
 
-// OpenTable creates the table, empty.
-func OpenTable() (*Table, error) { return openTable(tableName) }
+// OpenTables creates the main table, empty.
+func OpenTables() (*Tables, error) { return openTables(setup.TableName) }
 
 // FindFeatures tries the kernel in a table that no packet reaches, beside any daemon.
-func FindFeatures() (Features, error) {
-	t, err := openTable(fmt.Sprintf("%s_check_%d", tableName, unix.Getpid()))
+func FindFeatures() (setup.Features, error) {
+	t, err := openTables(fmt.Sprintf("%s_check_%d", setup.TableName, unix.Getpid()))
 	if err != nil {
-		return Features{}, err
+		return setup.Features{}, err
 	}
 	return t.Features, t.Close()
 }
 
-func openTable(name string) (*Table, error) {
-	t := &Table{table: &nftables.Table{Name: name, Family: nftables.TableFamilyINet}}
+func openTables(name string) (*Tables, error) {
+	t := &Tables{name: name, installed: map[nftables.TableFamily]*table{}}
 	var err error
 	t.conn, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
 		t.socket = c
@@ -60,15 +50,8 @@ func openTable(name string) (*Table, error) {
 	if err != nil {
 		return nil, fmt.Errorf("this kernel seems to lack nftables: %w", err)
 	}
-	if err = t.createOwned(t.table); err == nil {
-		t.heartbeat = &nftables.Set{Table: t.table, Name: "heartbeat", KeyType: nftables.TypeNFProto, HasTimeout: true, Timeout: beatLifetime}
-		for _, kind := range limitedKinds {
-			t.conn.AddObj(t.limitedCounter(kind))
-		}
-		err = errors.Join(t.conn.AddSet(t.heartbeat, nil), t.conn.Flush())
-	}
-	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EEXIST) {
-		err = errors.New("another whichhop serve is running on this router: the nftables table inet " + tableName + " exists")
+	if err = t.create(nftables.TableFamilyINet); errors.Is(err, unix.EPERM) || errors.Is(err, unix.EEXIST) {
+		err = errors.New("another whichhop serve is running on this router: the nftables table inet " + name + " exists")
 	} else if err != nil {
 		err = fmt.Errorf("creating the nftables table, which needs Linux 5.13 or later: %w", err)
 	}
@@ -79,28 +62,50 @@ func openTable(name string) (*Table, error) {
 	return t, nil
 }
 
-// createOwned sends its own batch, because the library cannot set table flags.
-func (t *Table) createOwned(owned *nftables.Table) error {
+func (t *Tables) id(family nftables.TableFamily) *nftables.Table {
+	return &nftables.Table{Name: t.name, Family: family}
+}
+
+// create sends its own batch, because the library cannot set table flags.
+func (t *Tables) create(family nftables.TableFamily) error {
 	message := func(kind netlink.HeaderType, flags netlink.HeaderFlags, data []byte) netlink.Message {
 		return netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: data}
 	}
 	subsystem := []byte{0, 0, 0, unix.NFNL_SUBSYS_NFTABLES}
-	table := nlattr.Append([]byte{byte(owned.Family), 0, 0, 0}, unix.NFTA_TABLE_NAME, []byte(owned.Name+"\x00")...)
-	table = nlattr.Append(table, unix.NFTA_TABLE_FLAGS, 0, 0, 0, tableOwner)
+	owned := nlattr.Append([]byte{byte(family), 0, 0, 0}, unix.NFTA_TABLE_NAME, []byte(t.name+"\x00")...)
+	owned = nlattr.Append(owned, unix.NFTA_TABLE_FLAGS, 0, 0, 0, tableOwner)
 	_, err := t.socket.SendMessages([]netlink.Message{
 		message(unix.NFNL_MSG_BATCH_BEGIN, 0, subsystem),
-		message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_NEWTABLE, netlink.Acknowledge|netlink.Create|netlink.Excl, table),
+		message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_NEWTABLE, netlink.Acknowledge|netlink.Create|netlink.Excl, owned),
 		message(unix.NFNL_MSG_BATCH_END, 0, subsystem),
 	})
 	if err == nil {
 		_, err = t.socket.Receive()
 	}
+	if err == nil {
+		t.installed[family] = &table{family: family}
+	}
 	return err
+}
+
+func (t *Tables) findFeatures() {
+	f := &t.Features
+	f.Rewrites, f.Sockets, f.Notrack = t.accepts(ipv4.setTTL(2)), t.accepts(hasSocket), t.accepts(untrack)
+	f.NativeQueue = t.accepts(enqueue(setup.Features{NativeQueue: true}, 1))
+	f.Queues = f.NativeQueue || t.accepts(enqueue(*f, 1))
+}
+
+// accepts tries a rule in a chain that no packet reaches.
+func (t *Tables) accepts(rule term) bool {
+	chain := t.conn.AddChain(&nftables.Chain{Table: t.id(nftables.TableFamilyINet), Name: "feature"})
+	t.conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: rule.exprs})
+	t.conn.DelChain(chain)
+	return t.flush() == nil
 }
 
 // flush commits the batch. After some errors the library leaves the remaining
 // answers unread, where the next batch would take them for its own.
-func (t *Table) flush() error {
+func (t *Tables) flush() error {
 	err := t.conn.Flush()
 	if raw, rawErr := t.socket.SyscallConn(); err != nil && rawErr == nil {
 		_ = raw.Control(func(fd uintptr) { nlattr.Drain(int(fd)) }) // fails only on a closed socket
@@ -108,38 +113,66 @@ func (t *Table) flush() error {
 	return err
 }
 
-// Install replaces the rules in one step, if the policy or the state calls for
-// others. After an error the old ones are still in force.
-func (t *Table) Install(p *policy.Policy, s *netstate.State, firewall Firewall) error {
-	next := &ruleset{Table: t, table: t.table, policy: p, facts: factsOf(p, s)}
-	next.firewall = firewall
-	if old := t.installed; old != nil {
-		if old.policy == p && reflect.DeepEqual(old.facts, next.facts) {
-			return nil
-		}
-		next.generation = old.generation + 1
-		old.remove()
-	}
-	next.add()
-	if err := errors.Join(next.err, t.flush()); err != nil {
+// Install puts the main table in force in one step. After an error the old one still is.
+func (t *Tables) Install(r *Rules) error {
+	if err := t.install(r.main); err != nil {
 		return fmt.Errorf("installing nftables rules: %w", err)
 	}
-	t.installed = next
 	return nil
 }
 
-// Beat keeps the rules matching for a little longer.
-func (t *Table) Beat() error {
-	t.conn.FlushSet(t.heartbeat)
-	both := []nftables.SetElement{{Key: []byte{unix.NFPROTO_IPV4}}, {Key: []byte{unix.NFPROTO_IPV6}}}
-	return errors.Join(t.conn.SetAddElements(t.heartbeat, both), t.flush())
+// InstallDevices does the same for the hooks on single devices, which the daemon can do without.
+func (t *Tables) InstallDevices(r *Rules) error {
+	if err := errors.Join(t.install(r.bridge), t.install(r.netdev)); err != nil {
+		return fmt.Errorf("hooking bridge ports and bond members, which needs Linux 5.16 or later: %w", err)
+	}
+	return nil
 }
 
-// Pause leaves every packet to the kernel until the next [Table.Beat].
-func (t *Table) Pause() error {
-	t.conn.FlushSet(t.heartbeat)
-	return t.flush()
+func (t *Tables) install(next *table) error {
+	if t.installed[next.family] == nil {
+		if len(next.chains) == 0 {
+			return nil
+		}
+		if err := t.create(next.family); err != nil {
+			return err
+		}
+	}
+	changes := batch{conn: t.conn, id: t.id(next.family), from: t.installed[next.family], to: next}
+	if err := errors.Join(changes.queue(), t.flush()); err != nil {
+		return err
+	}
+	t.installed[next.family] = next
+	return nil
 }
 
-// Close removes the table.
-func (t *Table) Close() error { return t.conn.CloseLasting() }
+// Close removes the tables.
+func (t *Tables) Close() error { return t.conn.CloseLasting() }
+
+// statusChain holds one rule that no packet reaches, whose comment is a [Status].
+const statusChain = "status"
+
+// Status is what a running daemon says of itself.
+type Status struct {
+	Mode string
+	User uint32
+}
+
+const statusFormat = "in %s mode as user %d"
+
+func (s Status) comment() string { return fmt.Sprintf(statusFormat, s.Mode, s.User) }
+
+// RunningDaemon reports false if no daemon's table exists. The status of an older release is empty.
+func RunningDaemon() (s Status, runs bool) {
+	conn := new(nftables.Conn)
+	main, err := conn.ListTableOfFamily(setup.TableName, nftables.TableFamilyINet)
+	if err != nil {
+		return s, false
+	}
+	rules, _ := conn.GetRules(main, &nftables.Chain{Name: statusChain})
+	for _, r := range rules {
+		comment, _ := userdata.GetString(r.UserData, userdata.TypeComment)
+		_, _ = fmt.Sscanf(comment, statusFormat, &s.Mode, &s.User)
+	}
+	return s, true
+}

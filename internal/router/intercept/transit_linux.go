@@ -4,23 +4,20 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
-	"slices"
 
-	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
 	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/policy"
 	"github.com/whichhop/whichhop/internal/router/responder"
+	"github.com/whichhop/whichhop/internal/router/setup"
 )
 
 // Hook priorities.
 const (
 	first = math.MinInt32 + 1
 	last  = math.MaxInt32 - 1
-	// beforeNAT follows reassembly and precedes connection tracking.
-	beforeNAT = -350
 )
 
 const (
@@ -34,99 +31,105 @@ const (
 // transit is the rules for packets from the sources that are shown something,
 // and for the errors about them. docs/daemon.md walks through them.
 type transit struct {
-	*ruleset
-	errors, notes                limiter
-	late, input, forward, output *nftables.Chain
-	vrfDevices, insideVRF        *nftables.Set
-	takeError                    part
+	*builder
+	errors, notes limiter
+	alive         term
+	vrfDevices    *set
+
+	late, input, forward, output *chain
+	// early and leaving are hooks on every packet's way, and so are nil unless
+	// other software calls for them.
+	early, leaving *chain
 }
 
-func (r *ruleset) addTransit() {
-	audience := r.policy.Audience(policy.Anything)
-	if audience == nil {
+func (b *builder) addTransit() {
+	if !b.reveals(policy.Anything) {
 		return
 	}
-	p := r.policy
-	t := transit{
-		ruleset: r,
-		errors:  r.limiter("errors", p.PerSourcePerSecond, p.ErrorsPerSecond),
-		notes:   r.noteLimiter("notes"),
-		late:    r.gate("late", nftables.ChainHookPrerouting, last),
-		input:   r.hook("input", nftables.ChainHookInput, first),
-		forward: r.gate("forward", nftables.ChainHookForward, first),
-		output:  r.hook("output", nftables.ChainHookOutput, last),
-
-		vrfDevices: r.linkSet("vrf_devices", r.vrfs), insideVRF: r.linkSet("inside_vrf", r.inVRF),
+	p, firewall := b.policy, b.setup.Firewall
+	t := &transit{
+		builder: b, alive: b.alive(),
+		errors: b.limiter("errors", p.PerSourcePerSecond, p.ErrorsPerSecond), notes: b.noteLimiter(),
+		vrfDevices: b.linkSet("vrf_devices", b.setup.State.VRFs),
 	}
-	r.addOwnReplies()
-	r.rule(t.output, priorityIs(ExpiredPriority), accept) // to save time
-	t.takeError = r.handOver(kernelError)
-	if r.firewall.Translates || r.firewall.DropsErrors {
-		t.takeError = append(setPriority(takenPriority), accept...)
-		leaving := r.hook("leaving", nftables.ChainHookPostrouting, last)
-		for _, f := range families {
-			r.rule(leaving, f.hasPriority(takenPriority), r.handOver(kernelError))
-		}
+	if firewall.NAT || firewall.Arrival&setup.Rejects != 0 {
+		t.early = t.gate("early", atPrerouting, first+1) // after a tail-end has lowered the TTL
 	}
+	t.late, t.input = t.gate("late", atPrerouting, last), b.hook("local_input", atInput, first)
+	t.forward, t.output = t.gate("forwarded", atForward, first), b.hook("local_output", atOutput, last)
+	if firewall.NAT || firewall.Output != 0 || b.setup.Escort {
+		t.leaving = b.hook("leaving", atPostrouting, last)
+	}
+	t.addOwnReplies()
 	expiry := t.addExpiry()
 	for _, f := range families {
-		if from := r.prefixSet("audience"+f.name, f, audience); from != nil {
-			t.addNotes(f, from, expiry.addFamily(f, from))
-			t.addErrors(f, from)
+		if audience := b.prefixSet("audience", f, p.Audience(policy.Anything)); audience != nil {
+			t.addNotes(f, audience, expiry)
+			t.addErrors(f, audience)
 		}
 	}
 }
 
+// raises reports whether any expiring packet is let through routing.
+func (t *transit) raises() bool { return t.setup.Mode == setup.Exact || t.setup.Trial }
+
 // gate hooks a chain that ordinary traffic does not enter. Every forwarded
-// packet pays for these tests, so they are of the kinds that the kernel runs
-// inline. Byte 8 is IPv4's TTL, and in IPv6 starts the source, which is never so low.
-func (r *ruleset) gate(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
-	c, gate := r.chain(name), r.hook(name+"_gate", hook, priority)
-	r.rule(gate, bitsAre(header, 8, ^byte(notedTTL), 0), goTo(c))
-	ipv6 := bitsAre(header, 0, 0xF0, 0x60)
-	r.rule(gate, ipv6, bitsAre(header, 7, ^byte(notedTTL), 0), goTo(c))
-	if hook == nftables.ChainHookForward { // SRv6 wraps IPv4 in a packet with a hop limit of its own
-		r.rule(gate, ipv6, priorityIs(raisedPriority), goTo(c))
+// packet pays for these tests, so they are of the kinds that the kernel runs inline.
+func (t *transit) gate(name string, point hookPoint, hookPriority int32) *chain {
+	gate, c := t.hook(name+"_gate", point, hookPriority), t.chain(name)
+	gate.add("Look at a low TTL. In IPv6 this byte starts the source, which is never so low", ipv4.lowTTL(), goTo(c))
+	gate.add("Look at a low hop limit", notPlainIPv4, ipv6.lowTTL(), goTo(c))
+	if point == atForward && t.raises() {
+		gate.add("SRv6 wraps a raised packet in one with a hop limit of its own", notPlainIPv4, priority.is(raisedPriority), goTo(c))
 	}
 	return c
 }
 
-func (r *ruleset) noteLimiter(name string) limiter {
-	return r.limiter(name, notesPerError*r.policy.PerSourcePerSecond, notesPerError*r.policy.ErrorsPerSecond)
+// lowTTL does not test the family.
+func (f family) lowTTL() term { return headerBytes(f.ttlAt, 1).hasBits(0xFF&^notedTTL, 0) }
+
+func (b *builder) noteLimiter() limiter {
+	return b.limiter("notes", notesPerError*b.policy.PerSourcePerSecond, notesPerError*b.policy.ErrorsPerSecond)
 }
 
-// skipStreams ends a chain for TCP other than SYN, such as BGP with its TTL of 1.
-func (r *ruleset) skipStreams(c *nftables.Chain) {
+// addNote ends a chain with a copy for the daemon, unless the packet is part of a stream.
+func (b *builder) addNote(c *chain, f family, limits limiter, prefix string) {
 	const syn = 0x02
-	r.rule(c, is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_TCP), bitsAre(transport, 13, syn, 0), accept)
+	c.add("TCP past its SYN, such as BGP, is no probe", protocol.is(unix.IPPROTO_TCP), transportBytes(13, 1).called("tcp flags").hasBits(syn, 0), accept)
+	c.add("Note the packet's way, in case it causes an error", limits.within(f, f.from), b.copyOver(prefix))
 }
 
-// addNotes copies the packets that look like probes, and goes through take,
-// if that is not nil, with those that expire here.
-func (t *transit) addNotes(f family, audience *nftables.Set, take *nftables.Chain) {
-	noting := func(hook *nftables.Chain, name string) *nftables.Chain {
+// addNotes copies the packets that look like probes, and gives those that
+// expire here to e, unless that is nil.
+func (t *transit) addNotes(f family, audience *set, e *expiry) {
+	probesAt := func(hook *chain, name string) *chain {
 		c := t.chain(name + f.name)
-		t.rule(hook, f.lowTTL(), in(f.from(), audience), is(meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST), t.alive(), goTo(c))
+		hook.add("A probe from a source that is shown something", f.matches(), f.ttl.atMost(notedTTL), f.from.in(audience), sentToThisHost, t.alive, goTo(c))
+		if hook != t.forward && t.setup.State.VRFs != nil {
+			c.add("A packet in a VRF comes by a second time", inLink.in(t.vrfDevices), accept)
+		}
 		return c
 	}
-	arrived, departed := noting(t.late, "arrived"), noting(t.forward, "departed")
-	if t.vrfs != nil {
-		t.rule(arrived, in(meta(expr.MetaKeyIIF), t.vrfDevices), accept) // its second pass
+	var entered *chain
+	if t.early != nil {
+		entered = probesAt(t.early, "entered")
 	}
-	if take != nil {
-		t.rule(arrived, is(header(f.ttl, 1), 1), jump(take))
+	arrived := probesAt(t.late, "arrived")
+	if e != nil {
+		e.addFamily(f, audience, entered, arrived)
 	}
-	t.skipStreams(arrived)
-	t.rule(arrived, t.notes.within(f, f.from()), t.copyOver(arrivedNote))
-	t.skipStreams(departed)
-	t.rule(departed, t.notes.within(f, f.from()), t.copyOver(departedNote))
+	if entered != nil {
+		t.addNote(entered, f, t.notes, enteredNote)
+	}
+	t.addNote(arrived, f, t.notes, arrivedNote)
+	t.addNote(probesAt(t.forward, "departed"), f, t.notes, departedNote)
 
-	if t.sockets { // UDP for a closed port, whatever its TTL
+	if t.setup.Features.Sockets {
 		closed := t.chain("closed" + f.name)
-		t.rule(t.input, f.matches(), is(meta(expr.MetaKeyL4PROTO), unix.IPPROTO_UDP), compare(header(f.ttl, 1), expr.CmpOpGt, notedTTL),
-			in(f.from(), audience), is(meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST), t.alive(), goTo(closed))
-		t.rule(closed, hasSocket, accept)
-		t.rule(closed, t.notes.within(f, f.from()), t.copyOver(arrivedNote))
+		t.input.add("UDP for this router may be a probe whatever its TTL",
+			f.matches(), protocol.is(unix.IPPROTO_UDP), f.ttl.above(notedTTL), f.from.in(audience), sentToThisHost, t.alive, goTo(closed))
+		closed.add("An open port makes no error", hasSocket, accept)
+		closed.add("Note the interface, for Port Unreachable", t.notes.within(f, f.from), t.copyOver(arrivedNote))
 	}
 }
 
@@ -134,30 +137,41 @@ func (t *transit) addNotes(f family, audience *nftables.Set, take *nftables.Chai
 // firewall has passed them and NAT has restored their quotes. They are not
 // queued and changed in place, because newer kernels drop a queued error about
 // a connection's first packet.
-func (t *transit) addErrors(f family, audience *nftables.Set) {
-	if t.firewall.DropsErrors && !t.Queues {
-		return
-	}
-	c := t.chain("errors" + f.name)
+func (t *transit) addErrors(f family, audience *set) {
+	c, take := t.chain("errors"+f.name), t.chain("take_error"+f.name)
 	for _, typ := range f.extensible {
-		t.rule(t.output, f.icmpType(typ), in(f.to(), audience), t.alive(), goTo(c))
+		t.output.add("An error that has room for objects", f.icmpType(typ), f.to.in(audience), t.alive, goTo(c))
 	}
-	t.rule(c, isNot(meta(expr.MetaKeySKUID), u32(math.MaxUint32)...), accept) // only a process's socket has an owner
-	t.rule(c, is(meta(expr.MetaKeyOIF), u32(netstate.Loopback)...), accept)
-	t.rule(c, in(meta(expr.MetaKeyOIF), t.vrfDevices), accept) // it comes again, with the real interface
+	c.add("Only the kernel's own errors are extended", sentByProcess, accept)
+	c.add("An error for this router stays as it is", outLink.is(netstate.Loopback), accept)
+	c.add("In a VRF it comes by again, with the real interface", outLink.in(t.vrfDevices), accept)
 	if f.is4() {
-		t.rule(c, isNot(header(0, 1), 0x45), accept) // it echoes options
+		c.add("An error that echoes options cannot be sent again", notPlainIPv4, accept)
 	} else {
-		t.rule(c, bitsAre(header, f.source+f.addressLen, f.special, f.special), accept)
+		c.add("An error for a link-local source stays as it is", f.toSpecial(), accept)
 	}
+	if t.setup.IPsec.Present {
+		c.add("IPsec chose this error's source by the quote, and would not do so for the daemon's",
+			entersIPsec, addressKind("saddr", expr.Fib{FlagSADDR: true}).isNot(unix.RTN_LOCAL), accept)
+		take.add("Take an error whose way out IPsec will choose", entersIPsec, t.handOver(encryptedError))
+	}
+	take.add("Take the error, for the daemon to send with objects", t.handOver(kernelError))
 	t.leaveToKernel(c, f)
-	t.rule(c, t.errors.within(f, f.to()), t.takeError)
-	t.rule(c, t.countLimited(responder.Error))
+	if t.leaving == nil {
+		c.add("It is within the limits", t.errors.within(f, f.to), goTo(take))
+	} else {
+		c.add("It is within the limits, and will be taken after the last chain", t.errors.within(f, f.to), setPriority(takenPriority), accept)
+		t.leaving.add("The firewall has passed an error that was picked", f.carries(takenPriority), goTo(take))
+	}
+	c.add("The excess goes out as the kernel made it", countLimited(responder.Error))
+	if t.setup.Trial {
+		t.addTrial(f)
+	}
 }
 
 // leaveToKernel passes the errors for a source that is shown nothing wherever
 // its packets arrive.
-func (t *transit) leaveToKernel(c *nftables.Chain, f family) {
+func (t *transit) leaveToKernel(c *chain, f family) {
 	var shown []netip.Prefix
 	for i, rule := range t.policy.Rules {
 		if !rule.Silent() {
@@ -167,16 +181,17 @@ func (t *transit) leaveToKernel(c *nftables.Chain, f family) {
 		if rule.Interfaces != nil || rule.VRFs != nil || rule.Key != nil {
 			continue
 		}
-		if from := t.prefixSet(fmt.Sprintf("rule%d_to%s", i+1, f.name), f, rule.From); from != nil {
-			match := in(f.to(), from)
-			if earlier := t.prefixSet(fmt.Sprintf("before%d_to%s", i+1, f.name), f, policy.Merged(shown)); earlier != nil {
-				match = append(match, notIn(f.to(), earlier)...)
+		if from := t.sourcesOf(i, f); from != nil {
+			match := f.to.in(from)
+			if earlier := t.prefixSet(fmt.Sprintf("before_rule%d_from", i+1), f, policy.Merged(shown)); earlier != nil {
+				match = all(match, f.to.notIn(earlier))
 			}
-			t.rule(c, match, accept)
+			c.add(fmt.Sprintf("Rule %d reveals nothing", i+1), match, accept)
 		}
 	}
 }
 
-func (f family) lowTTL() part {
-	return slices.Concat(f.matches(), bitsAre(header, f.ttl, ^byte(notedTTL), 0))
+// sourcesOf returns nil if a rule of the policy has no prefix of the family.
+func (t *transit) sourcesOf(rule int, f family) *set {
+	return t.prefixSet(fmt.Sprintf("rule%d_from", rule+1), f, t.policy.Rules[rule].From)
 }

@@ -32,7 +32,7 @@ func (r *Routes) Neighbor(link uint32, address netip.Addr) Neighbor {
 	b := append(nlattr.Begin(r.request, unix.RTM_GETNEIGH, unix.NLM_F_REQUEST), family, 0, 0, 0)
 	b = append(native.AppendUint32(b, link), 0, 0, 0, 0)
 	r.request = nlattr.End(appendAddress(b, unix.NDA_DST, address))
-	kind, body, err := r.ask(r.fd)
+	kind, body, err := r.ask()
 	if err != nil || kind != unix.RTM_NEWNEIGH || len(body) < unix.SizeofNdMsg {
 		return n
 	}

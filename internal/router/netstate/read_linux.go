@@ -3,10 +3,11 @@ package netstate
 import (
 	"errors"
 	"fmt"
-	"math"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -15,54 +16,173 @@ import (
 	"github.com/whichhop/whichhop/internal/router/nlattr"
 )
 
-// Read returns the present state. A dump that a change interrupts is used as
-// it is: the [Watcher] reports that change, and the state is read again.
+// Read returns the present state. It takes time in proportion to the links.
 func Read() (*State, error) {
-	links, err1 := netlink.LinkList()
-	addresses, err2 := netlink.AddrList(nil, netlink.FAMILY_ALL)
-	rules, err3 := netlink.RuleList(netlink.FAMILY_ALL)
-	for _, err := range []error{err1, err2, err3} {
-		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
-			return nil, fmt.Errorf("reading links, addresses and rules: %w", err)
+	s, details := NewState(), map[int]netlink.Link{}
+	err := dump(unix.RTM_GETLINK, unix.SizeofIfInfomsg, func(_ uint16, body []byte) error {
+		l, err := netlink.LinkDeserialize(nil, slices.Clone(body))
+		if err == nil {
+			details[l.Attrs().Index] = l
 		}
-	}
-	s := &State{Links: make(map[uint32]*Link, len(links)), owned: map[ownAddress]bool{}}
-	s.Hostname, _ = os.Hostname() // without one, the node object has no name
-	forwards6 := Sysctl("ipv6/conf/all/forwarding") != "0"
-	for _, l := range links {
-		a := l.Attrs()
-		link := &Link{
-			Index: uint32(a.Index), MTU: uint32(a.MTU), Name: a.Name, MAC: a.HardwareAddr,
-			AltNames: a.AltNames, Running: a.RawFlags&unix.IFF_RUNNING != 0,
-			PointToPoint: a.RawFlags&unix.IFF_POINTOPOINT != 0, Tunnel: tunnelOf(l),
-			Forwards4: Sysctl("ipv4/conf/"+a.Name+"/forwarding") != "0", Forwards6: forwards6,
-		}
-		s.Links[link.Index] = link
-		if l.Type() == "vrf" {
-			s.VRFs = append(s.VRFs, link.Index)
-		}
-		if link.Tunnel != nil {
+		return err
+	})
+	var links []netlink.Link
+	for _, index := range slices.Sorted(maps.Keys(details)) {
+		l := details[index]
+		links = append(links, l)
+		link := s.setLink(l)
+		if link.Tunnel = tunnelOf(l); link.Tunnel != nil {
 			s.Tunnels = append(s.Tunnels, link)
 		}
 	}
 	s.stack(links)
-	for _, a := range addresses {
-		address := addressOf(a.IP)
-		if l := s.Links[uint32(a.LinkIndex)]; l != nil && a.Flags&unix.IFA_F_TENTATIVE == 0 && address.IsValid() {
-			l.Addresses = append(l.Addresses, address)
-			s.owned[ownAddress{l.VRF, address}] = !address.IsMulticast()
-		}
+	err = errors.Join(err, s.readRules(),
+		dump(unix.RTM_GETADDR, unix.SizeofIfAddrmsg, func(_ uint16, body []byte) error { s.setAddress(body, false); return nil }),
+		s.readForwarding())
+	if err != nil {
+		return nil, fmt.Errorf("reading links, addresses and rules: %w", err)
 	}
-	for _, r := range rules {
-		if r.Mask != nil {
-			s.RuleMarks |= *r.Mask
-		} else if r.Mark != 0 {
-			s.RuleMarks = math.MaxUint32
-		}
-		const local, main = 0, 32766 // the priorities of the kernel's own rules start at these
-		s.PolicyRouted = s.PolicyRouted || r.Priority > local && r.Priority < main || r.Table < unix.RT_TABLE_DEFAULT || r.Table > unix.RT_TABLE_LOCAL
-	}
+	s.FollowHostname()
 	return s, s.indexTunnels(links)
+}
+
+// dump repeats one that a change has interrupted, since it may have missed
+// entries that did not change. So visit must allow for seeing one twice.
+func dump(kind uint16, headerSize int, visit nlattr.Visitor) error {
+	for range 5 {
+		if err := nlattr.Dump(unix.NETLINK_ROUTE, kind, make([]byte, headerSize), visit); !errors.Is(err, nlattr.ErrInterrupted) {
+			return err
+		}
+	}
+	return nil
+}
+
+// setLink adds a link, or changes what the kernel says of that link alone.
+func (s *State) setLink(details netlink.Link) *Link {
+	a := details.Attrs()
+	l := s.Links[uint32(a.Index)]
+	if l == nil {
+		l = &Link{Index: uint32(a.Index), OnSwitch: a.PhysSwitchID != 0}
+		s.Links[l.Index] = l
+	}
+	if l.Name != a.Name || !slices.Equal(l.MAC, a.HardwareAddr) || !slices.Equal(l.AltNames, a.AltNames) {
+		s.eachName(l, index[string].remove)
+		l.Name, l.AltNames, l.MAC = a.Name, a.AltNames, a.HardwareAddr
+		s.eachName(l, index[string].add)
+	}
+	l.MTU, l.master, l.HasXDP = uint32(a.MTU), uint32(a.MasterIndex), a.Xdp != nil && a.Xdp.Attached
+	l.Up, l.Running, l.PointToPoint = a.RawFlags&unix.IFF_UP != 0, a.RawFlags&unix.IFF_RUNNING != 0, a.RawFlags&unix.IFF_POINTOPOINT != 0
+	s.HasSwitch = s.HasSwitch || l.OnSwitch
+	if details.Type() == "vrf" && !l.IsVRF() {
+		l.VRF, s.VRFs = l.Index, append(s.VRFs, l.Index)
+	}
+	return l
+}
+
+// parseAddress returns a nil link if the message is not about a known one.
+func (s *State) parseAddress(body []byte) (l *Link, a Address, usable bool) {
+	if len(body) < unix.SizeofIfAddrmsg || body[0] != unix.AF_INET && body[0] != unix.AF_INET6 {
+		return nil, a, false
+	}
+	b, bits, flags := body[unix.SizeofIfAddrmsg:], int(body[1]), body[2]
+	peer, _ := netip.AddrFromSlice(nlattr.Find(b, unix.IFA_ADDRESS))
+	local, hasLocal := netip.AddrFromSlice(nlattr.Find(b, unix.IFA_LOCAL))
+	if !hasLocal {
+		local = peer
+	}
+	a = Address{local, netip.PrefixFrom(peer, bits), body[3], flags&unix.IFA_F_SECONDARY != 0, flags&unix.IFA_F_DEPRECATED != 0}
+	return s.Links[native.Uint32(body[4:])], a, local.IsValid() && flags&unix.IFA_F_TENTATIVE == 0
+}
+
+// setAddress keeps the kernel's order, in which a new IPv6 address comes first.
+func (s *State) setAddress(body []byte, isNew bool) *Link {
+	l, a, usable := s.parseAddress(body)
+	if l == nil || !usable {
+		return l
+	}
+	// Looking only where the index has the address keeps a long list quick to read.
+	if slices.Contains(s.byAddress[a.Addr], l) {
+		if i := slices.IndexFunc(l.Addresses, a.isSame); i >= 0 {
+			l.Addresses[i] = a
+			return l
+		}
+	}
+	at := len(l.Addresses)
+	if first := 0; isNew && a.Is6() {
+		for first < at && l.Addresses[first].Is4() {
+			first++
+		}
+		at = first
+	}
+	l.Addresses = slices.Insert(l.Addresses, at, a)
+	s.byAddress.add(a.Addr, l)
+	return l
+}
+
+func (a Address) isSame(b Address) bool { return a.Addr == b.Addr && (a.Is6() || a.Subnet == b.Subnet) }
+
+func (s *State) readForwarding() error {
+	const attrLink, attrForwarding, allLinks = 1, 2, 1<<32 - 1
+	forwards6 := false
+	err := dump(unix.RTM_GETNETCONF, 4, func(_ uint16, body []byte) error {
+		index, on := nlattr.Uint32(nlattr.Find(body[4:], attrLink)), nlattr.Uint32(nlattr.Find(body[4:], attrForwarding)) != 0
+		if l := s.Links[index]; l != nil && body[0] == unix.AF_INET {
+			l.Forwards4 = on
+		} else if index == allLinks && body[0] == unix.AF_INET6 {
+			forwards6 = on
+		}
+		return nil
+	})
+	for _, l := range s.Links {
+		l.Forwards6 = forwards6
+	}
+	return err
+}
+
+func (s *State) readRules() error {
+	s.Rules = Rules{}
+	err := dump(unix.RTM_GETRULE, unix.SizeofRtMsg, func(_ uint16, body []byte) error {
+		s.Rules.add(body)
+		return nil
+	})
+	if errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing
+		return nil
+	}
+	return err
+}
+
+// add reads a struct fib_rule_hdr and its attributes.
+func (r *Rules) add(body []byte) {
+	const attrFlowLabel, lastKnown = 26, 30
+	if len(body) < unix.SizeofRtMsg || body[0] != unix.AF_INET && body[0] != unix.AF_INET6 {
+		return
+	}
+	tos, table, action := body[3], body[4], body[7]
+	r.Selective = r.Selective || tos != 0 || table < unix.RT_TABLE_DEFAULT || action != unix.FR_ACT_TO_TBL
+	for kind, v := range nlattr.All(body[unix.SizeofRtMsg:]) {
+		switch kind {
+		case unix.FRA_TABLE, unix.FRA_PRIORITY, unix.FRA_PROTOCOL, unix.FRA_SUPPRESS_PREFIXLEN, unix.FRA_PAD:
+			continue
+		case unix.FRA_FWMASK:
+			r.Marks |= nlattr.Uint32(v)
+		case unix.FRA_UID_RANGE:
+			r.Users = append(r.Users, [2]uint32{nlattr.Uint32(v[:len(v)/2]), nlattr.Uint32(v[len(v)/2:])})
+		}
+		r.Selective = true
+		r.Hidden = r.Hidden || kind == unix.FRA_TUN_ID || kind == attrFlowLabel || kind > lastKnown
+	}
+}
+
+// FollowHostname reads the host name again, since the kernel sends no notice of a change.
+func (s *State) FollowHostname() {
+	var system unix.Utsname
+	if unix.Uname(&system) != nil {
+		return // the node object keeps the name that it has, if any
+	}
+	if name := system.Nodename[:max(0, slices.Index(system.Nodename[:], 0))]; string(name) != s.Hostname {
+		s.Hostname = string(name)
+		s.Version++
+	}
 }
 
 // addressOf reads the unspecified address as none.
@@ -81,32 +201,3 @@ func Sysctl(name string) string {
 	}
 	return strings.TrimSpace(string(b))
 }
-
-// Watcher is a descriptor that becomes readable when the state has changed.
-type Watcher int
-
-// Watch starts watching. Call it before the first [Read], so as to miss nothing.
-func Watch() (Watcher, error) {
-	var groups uint32
-	for _, g := range []int{
-		unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_RULE,
-		unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF,
-	} {
-		groups |= 1 << (g - 1)
-	}
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
-	if err == nil {
-		err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
-	}
-	if err != nil {
-		return 0, fmt.Errorf("watching for changes of links: %w", err)
-	}
-	return Watcher(fd), nil
-}
-
-// Changed reports whether notices have come since the last call. What they say
-// does not matter, nor that some overflowed, because the whole state is read again.
-func (w Watcher) Changed() bool { return nlattr.Drain(int(w)) }
-
-// Close stops watching.
-func (w Watcher) Close() error { return unix.Close(int(w)) }

@@ -23,24 +23,33 @@ func (s *State) stack(links []netlink.Link) {
 	for _, l := range links {
 		a := l.Attrs()
 		link, master := s.Links[uint32(a.Index)], uint32(a.MasterIndex)
-		if (l.Type() == "vlan" || l.Type() == "macvlan") && a.NetNsID < 0 && s.Links[uint32(a.ParentIndex)] != nil {
-			k.lower[link.Index] = []uint32{uint32(a.ParentIndex)}
-			s.Links[uint32(a.ParentIndex)].Carries = true
+		if parent := s.parentOf(l); parent != nil {
+			k.lower[link.Index] = []uint32{parent.Index}
+			parent.Carries = true
 		}
 		switch {
 		case k.bundles(master):
+			if link.Bundle = InBond; k.details[master].Type() == "bridge" {
+				link.Bundle = InBridge
+			}
 			k.lower[master] = append(k.lower[master], link.Index)
 			continue
-		case l.Type() == "vrf":
-			link.VRF = link.Index
-		case slices.Contains(s.VRFs, master):
+		case s.Links[master] != nil && s.Links[master].IsVRF():
 			link.VRF = master
 		}
 		routed = append(routed, link)
 	}
 	for _, link := range routed {
-		link.Members = k.descend(link, link.Index)
+		k.descend(link, link.Index)
 	}
+}
+
+// parentOf returns the link that a VLAN or a macvlan lies on, or nil.
+func (s *State) parentOf(l netlink.Link) *Link {
+	if a := l.Attrs(); (l.Type() == "vlan" || l.Type() == "macvlan") && a.NetNsID < 0 {
+		return s.Links[uint32(a.ParentIndex)]
+	}
+	return nil
 }
 
 func (k *stacking) bundles(index uint32) bool {
@@ -48,11 +57,14 @@ func (k *stacking) bundles(index uint32) bool {
 	return l != nil && (l.Type() == "bridge" || l.Type() == "bond")
 }
 
-// descend returns the members beneath a link that is at or beneath top.
+// descend finds and returns the members beneath a link that is at or beneath top.
 func (k *stacking) descend(top *Link, index uint32) (members []uint32) {
 	top.Spread = max(top.Spread, spreadOf(k.details[index]))
 	top.Bridged = top.Bridged || k.details[index].Type() == "bridge"
-	if t := k.Links[index].Tunnel; t != nil && !slices.Contains(t.Overlays, top.VRF) {
+	link := k.Links[index]
+	top.AboveTunnel = top.AboveTunnel || link.Tunnel != nil
+	top.OnSwitch = top.OnSwitch || link.OnSwitch
+	if t := link.Tunnel; t != nil && !slices.Contains(t.Overlays, top.VRF) {
 		t.Overlays = append(t.Overlays, top.VRF)
 	}
 	for _, lower := range k.lower[index] {
@@ -62,6 +74,7 @@ func (k *stacking) descend(top *Link, index uint32) (members []uint32) {
 		}
 		members = append(members, beneath...)
 	}
+	link.Members = members
 	return members
 }
 

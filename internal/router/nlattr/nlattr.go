@@ -2,7 +2,11 @@
 // libraries allocate for each message, which the packet path cannot afford.
 package nlattr
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+	"iter"
+)
 
 var native = binary.NativeEndian
 
@@ -32,6 +36,46 @@ func Next(b []byte) (kind uint16, value, rest []byte) {
 		return 0, nil, nil
 	}
 	return native.Uint16(b[2:]) & 0x3FFF, b[4:n], b[min(aligned(n), len(b)):]
+}
+
+// All gives the kind and the value of each attribute.
+func All(b []byte) iter.Seq2[uint16, []byte] {
+	return func(yield func(uint16, []byte) bool) {
+		for kind, v, rest := Next(b); v != nil; kind, v, rest = Next(rest) {
+			if !yield(kind, v) {
+				return
+			}
+		}
+	}
+}
+
+// Find returns the value of an attribute, or nil.
+func Find(b []byte, wanted uint16) []byte {
+	for kind, v := range All(b) {
+		if kind == wanted {
+			return v
+		}
+	}
+	return nil
+}
+
+// Text reads a value that ends in a zero byte.
+func Text(v []byte) string { return string(bytes.TrimRight(v, "\x00")) }
+
+// Uint32 reads a value in the host's byte order. One of another size reads as zero.
+func Uint32(v []byte) uint32 {
+	if len(v) != 4 {
+		return 0
+	}
+	return native.Uint32(v)
+}
+
+// NetworkUint32 is [Uint32] for netfilter, whose values are in network byte order.
+func NetworkUint32(v []byte) uint32 {
+	if len(v) != 4 {
+		return 0
+	}
+	return binary.BigEndian.Uint32(v)
 }
 
 // Begin starts a message in b, which End completes.

@@ -45,7 +45,7 @@ func parse(text []byte, folder string) (*Policy, error) {
 		Probe:           Probe{LocalFrom: anyone},
 		Underlay:        Tunnels{From: anyone, Objects: InterfaceObjects | NodeObject | MPLSObject, MaxPayload: maxPayload},
 		ErrorsPerSecond: 1000, ProbesPerSecond: 1000, UnderlayPerSecond: 1000, PerSourcePerSecond: 100,
-		MarkMask: 0x00F00000, LogGroup: 5837, folder: folder,
+		LogGroup: 5837, folder: folder,
 	}
 	for _, e := range entries {
 		if err := p.apply(e); err != nil {

@@ -46,6 +46,19 @@ const (
 
 var fieldWords = []string{"index", "address", "name", "mtu"}
 
+// Forwarding says what forwards the router's packets.
+type Forwarding uint8
+
+// The choices, in the order of forwardingWords.
+const (
+	// ByFlags believes the kernel's word on which routes and ports a chip has taken over.
+	ByFlags Forwarding = iota
+	ByHardware
+	ByKernel
+)
+
+var forwardingWords = []string{"auto", "hardware", "kernel"}
+
 // Policy is a configuration that has passed every check.
 type Policy struct {
 	Rules    []Rule
@@ -58,9 +71,11 @@ type Policy struct {
 	ProbesPerSecond    uint32
 	ErrorsPerSecond    uint32
 	PerSourcePerSecond uint32
-	MarkMask           uint32
-	LogGroup           uint16
-	Wire               icmpext.Options
+	// MarkMask is zero where the daemon is to choose.
+	MarkMask   uint32
+	Forwarding Forwarding
+	LogGroup   uint16
+	Wire       icmpext.Options
 	// MaxQuote is the most that an extended error quotes, or zero to let the packet decide.
 	MaxQuote uint16
 	// MetricsListen is absent where no metrics are served.
@@ -154,17 +169,17 @@ func (p *Policy) Match(packet *icmpext.Packet, arrival Arrival) *Rule {
 
 // Least returns no more than a packet could be shown wherever it arrived, if
 // that is not known. Otherwise a rule that hides an interface would be passed by.
-func (p *Policy) Least(packet *icmpext.Packet, arrival Arrival) (least Rule) {
+// It returns nil if that is nothing.
+func (p *Policy) Least(packet *icmpext.Packet, arrival Arrival) *Rule {
 	match := p.Match(packet, arrival)
-	if match == nil {
-		return least
-	}
-	least = *match
-	for i := 0; arrival.Interface == "" && &p.Rules[i] != match; i++ {
+	least := match
+	for i := 0; match != nil && arrival.Interface == "" && &p.Rules[i] != match; i++ {
 		if r := &p.Rules[i]; r.From.Contain(packet.Source) && r.inVRF(arrival.VRF) && r.provenBy(packet) {
-			least.Reveal, least.Fields = least.Reveal&r.Reveal, least.Fields&r.Fields
-			least.Hide = append(slices.Clip(least.Hide), r.Hide...)
+			least = &Rule{Reveal: least.Reveal & r.Reveal, Fields: least.Fields & r.Fields, Hide: slices.Concat(least.Hide, r.Hide)}
 		}
+	}
+	if least == nil || least.Silent() {
+		return nil
 	}
 	return least
 }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"unicode"
 
@@ -24,6 +25,7 @@ var settings = map[string]func(*Policy, entry) error{
 	"rule.fields":          func(p *Policy, e entry) error { return wordSet(&p.lastRule().Fields, e, fieldWords) },
 	"rule.hide":            (*Policy).setHide,
 	"wire.max_quote":       (*Policy).setMaxQuote,
+	"intercept.forwarding": (*Policy).setForwarding,
 	"rule.token_file":      (*Policy).setTokenFile,
 	"node.name":            (*Policy).setNodeName,
 	"node.addresses":       (*Policy).setNodeAddresses,
@@ -147,6 +149,15 @@ func (p *Policy) setLayout(e entry) error {
 	default:
 		return errors.New(`expected "rfc5837" or "2007"`)
 	}
+	return nil
+}
+
+func (p *Policy) setForwarding(e entry) error {
+	i := slices.Index(forwardingWords, strings.ToLower(e.value))
+	if i < 0 {
+		return fmt.Errorf("expected one of %q", forwardingWords)
+	}
+	p.Forwarding = Forwarding(i)
 	return nil
 }
 

@@ -41,23 +41,30 @@ func hopHash(hop netip.Addr, bigEndian bool) uint32 {
 }
 
 // gateways turns the kernel's hash of a next hop back into its address, which
-// saves a look-up. An entry cannot go out of date, whatever the routes do.
-type gateways [1024]struct {
-	hash uint32
-	way  way
+// saves a look-up. An entry serves for one batch, so that a route which a chip
+// has taken over is soon noticed.
+type gateways struct {
+	batch   uint64
+	entries [1024]gateway
 }
 
-func (g *gateways) find(t *Taken, destination netip.Addr) (way, bool) {
-	entry := &g[t.HopHash%uint32(len(g))]
-	hop := entry.way.nextHop
-	return entry.way, t.HasHopHash && entry.hash == t.HopHash && entry.way.link == t.Departure && hop.BitLen() == destination.BitLen() && hop != destination
+type gateway struct {
+	batch uint64
+	hash  uint32
+	way   way
+}
+
+func (g *gateways) find(seen *routing, destination netip.Addr) (way, bool) {
+	e := &g.entries[seen.hopHash%uint32(len(g.entries))]
+	hop := e.way.nextHop
+	return e.way, seen.hasHopHash && e.batch == g.batch && e.hash == seen.hopHash && e.way.link == seen.departure &&
+		hop.BitLen() == destination.BitLen() && hop != destination
 }
 
 // learn leaves out a destination that is its own next hop: the kernel gives the
 // same hash for a next hop of the other family.
-func (g *gateways) learn(t *Taken, out way, destination netip.Addr) {
-	if t.HasHopHash && out.nextHop.IsValid() && out.nextHop != destination {
-		entry := &g[t.HopHash%uint32(len(g))]
-		entry.hash, entry.way = t.HopHash, out
+func (g *gateways) learn(seen *routing, out way, destination netip.Addr) {
+	if seen.hasHopHash && !out.byChip && out.nextHop.IsValid() && out.nextHop != destination {
+		g.entries[seen.hopHash%uint32(len(g.entries))] = gateway{g.batch, seen.hopHash, out}
 	}
 }

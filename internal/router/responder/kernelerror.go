@@ -19,8 +19,8 @@ func (r *Responder) replace(t *Taken) (Reply, error) {
 	if reply.Extended = r.extend(&outer, reply.Link); reply.Extended {
 		reply.Message = r.buffer
 	}
-	// The kernel routed its IPv4 error before it had a source for a rule to match.
-	if outer.Source.Is4() && r.State.PolicyRouted || outer.Source.Is6() && outer.Source.IsLinkLocalUnicast() {
+	// A source or a hash of ours could route it another way. IPsec needs the route that it was given.
+	if !t.ForIPsec {
 		reply.Link = t.Departure
 	}
 	return reply, nil
@@ -37,33 +37,31 @@ func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
 	if !ok || p.Source != outer.Destination {
 		return false
 	}
-	// A translated packet was noted as it became, and so is not found.
-	seen := r.sightings.take(m.Quote, &p)
-	arrival := r.linkIn(vrf, seen.arrival)
+	// Of a translated packet, only what was noted before NAT is found.
+	noted := r.sightings.take(m.Quote, &p)
+	arrival := r.linkIn(vrf, noted.arrival)
 	if arrival == nil {
-		seen = sighting{}
+		noted = sighting{}
 	}
-	// Undo what the rules did.
-	if seen.ttl == 1 && p.TTL == 2 {
-		setTTL(m.Quote, 1) // the ICMPv4 checksum holds, as the quoted header's sum does
+	if noted.ttl == 1 && p.TTL == 2 {
+		undoRaise(m, outer.Payload)
 	}
 	rule := r.Policy.Least(&p, r.arrivalAt(arrival, vrf))
-	if rule.Silent() {
+	if rule == nil {
 		return false
 	}
 
-	r.query = netstate.Query{Packet: p, Arrival: seen.arrival, VRF: vrf, Mark: seen.mark, Fragment: isFragment(m.Quote)}
-	var route *netstate.Route
-	if arrival != nil || r.routedByDestination() {
-		route, _ = r.Routes.Match(&r.query) // with no route there is no way out
+	r.query = netstate.Query{Packet: p, VRF: vrf, Mark: noted.mark, Fragment: isFragment(m.Quote)}
+	if noted.markKnown {
+		r.query.Arrival = noted.arrival
 	}
-	out := r.wayOut(&Taken{Departure: seen.departure}, route)
-	if m.Reason() == icmpext.HostUnreachable && seen.departure == 0 && !r.unresolved(out) {
+	out, route := r.wayOut(&routing{arrival: arrival, departure: noted.departure, asRouted: noted.markKnown || !r.Firewall.NAT && !r.State.Rules.Selective})
+	if m.Reason() == icmpext.HostUnreachable && noted.departure == 0 && !r.unresolved(out) {
 		out = way{} // the error comes seconds after its packet, and the route may be a new one
 	}
-	r.reveal(&rule, arrival, seen.member, out)
+	r.reveal(rule, arrival, noted.member, out)
 	if m.Reason() == icmpext.TimeExceeded && m.Extensions.Multipath.IsZero() {
-		r.listPaths(&rule, route)
+		r.listPaths(rule, route)
 	}
 	return !m.Extensions.IsZero() && r.encode() == nil
 }
@@ -76,10 +74,16 @@ func isFragment(header []byte) bool {
 	return header[6]&moreFragments != 0
 }
 
-// routedByDestination reports whether a quote alone tells a packet's route.
-func (r *Responder) routedByDestination() bool {
-	translated, _ := r.NAT.Translates()
-	return !translated && !r.State.PolicyRouted
+// undoRaise makes an error about a packet whose TTL the rules had raised into
+// the one that the kernel would have sent. It changes the message's bytes too.
+func undoRaise(m *icmpext.Message, raw []byte) {
+	setTTL(m.Quote, 1) // the ICMPv4 checksum holds, as the quoted header's sum does
+	// The kernel checks the TTL before the MTU.
+	if m.Family == icmpext.IPv4 && m.Reason() == icmpext.TooBig {
+		m.Type, m.Code, m.MTU = m.Family.TimeExceeded(), 0, 0
+		copy(raw, []byte{m.Type, 0, 0, 0, 0, raw[5], 0, 0})
+		binary.BigEndian.PutUint16(raw[2:], icmpext.Checksum(raw))
+	}
 }
 
 func (r *Responder) unresolved(out way) bool {

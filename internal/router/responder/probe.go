@@ -3,7 +3,6 @@ package responder
 import (
 	"bytes"
 	"errors"
-	"net/netip"
 	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -78,26 +77,27 @@ func (r *Responder) admit(p *icmpext.Packet, request *icmpext.ProbeRequest, arri
 	return nil
 }
 
-func identifies(id *icmpext.Identification, l *netstate.Link) bool {
+// identified returns the links, of any VRF, that a request may mean.
+func (r *Responder) identified(id *icmpext.Identification) []*netstate.Link {
 	switch {
 	case id.Query == icmpext.ByName:
-		return l.Name == string(id.Name) || slices.Contains(l.AltNames, string(id.Name))
+		return r.State.WithName(id.Name)
 	case id.Query == icmpext.ByIndex:
-		return l.Index == id.Index
+		return []*netstate.Link{r.State.Links[id.Index]}
 	case id.MAC() != nil:
-		return bytes.Equal(l.MAC, id.MAC())
+		return r.State.WithMAC(id.MAC())
 	}
-	return slices.Contains(l.Addresses, id.IP())
+	return r.State.WithAddress(id.IP())
 }
 
 func (r *Responder) ownInterface(answer *icmpext.ProbeReply, id *icmpext.Identification, vrf uint32) {
 	matches := 0
-	for _, l := range r.State.Links {
-		if l.VRF == vrf && identifies(id, l) {
+	for _, l := range r.identified(id) {
+		if l != nil && l.VRF == vrf {
 			matches++
 			answer.Active = l.Running
-			answer.IPv4 = slices.ContainsFunc(l.Addresses, netip.Addr.Is4)
-			answer.IPv6 = slices.ContainsFunc(l.Addresses, netip.Addr.Is6)
+			answer.IPv4 = slices.ContainsFunc(l.Addresses, netstate.Address.Is4)
+			answer.IPv6 = slices.ContainsFunc(l.Addresses, netstate.Address.Is6)
 		}
 	}
 	answer.Code = codeFor(matches, icmpext.NoSuchInterface)

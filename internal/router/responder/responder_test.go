@@ -8,6 +8,7 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/policy"
+	"github.com/whichhop/whichhop/internal/router/setup"
 )
 
 // oneRoute is a router with a default route by link 3, and no NAT.
@@ -17,20 +18,19 @@ func (o *oneRoute) Match(*netstate.Query) (*netstate.Route, error) { return &o.r
 func (*oneRoute) Choose(*netstate.Query) (netstate.Path, bool)     { return netstate.Path{}, false }
 func (*oneRoute) InboundSource() bool                              { return false }
 func (*oneRoute) ReflectsMark(netip.Addr) bool                     { return false }
-func (*oneRoute) HasIPsec() bool                                   { return false }
+func (*oneRoute) Pick(*netstate.Query) (netstate.Path, bool)       { return netstate.Path{}, false }
+func (*oneRoute) Forget(*netstate.State)                           {}
 func (*oneRoute) Neighbor(uint32, netip.Addr) netstate.Neighbor    { return netstate.Neighbor{} }
 func (*oneRoute) Neighbors() ([]netstate.Neighbor, error)          { return nil, nil }
-func (*oneRoute) Translates() (bool, bool)                         { return false, false }
 
 func newResponder() *Responder {
 	anyone := policy.Prefixes{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 	kernel := &oneRoute{netstate.Route{Paths: []netstate.Path{{Link: 3, Gateway: netip.MustParseAddr("10.3.0.2")}}}}
+	state := netstate.NewState(&netstate.Link{Index: 2, Name: "swp1"}, &netstate.Link{Index: 3, Name: "swp2"})
+	state.Hostname = "b"
 	return &Responder{
 		Policy: &policy.Policy{Rules: []policy.Rule{{From: anyone, Reveal: policy.Anything, Fields: policy.Name | policy.Address}}},
-		State: &netstate.State{Hostname: "b", Links: map[uint32]*netstate.Link{
-			2: {Index: 2, Name: "swp1"}, 3: {Index: 3, Name: "swp2"},
-		}},
-		Routes: kernel, NAT: kernel,
+		Host:   &setup.Host{State: state}, Routes: kernel,
 	}
 }
 

@@ -50,31 +50,30 @@ func (r *Responder) reveal(rule *policy.Rule, arrival *netstate.Link, member uin
 	}
 }
 
-// told is the objects of the last reply, and all that decided them. A change of
-// the policy or the state brings new pointers.
-type told struct {
-	occasion occasion
-	objects  icmpext.Router
+// cachedObjects is the objects of the last reply in this batch, and all that decided them.
+type cachedObjects struct {
+	key     objectsKey
+	objects icmpext.Router
 }
 
-type occasion struct {
+type objectsKey struct {
 	rule    *policy.Rule
 	arrival *netstate.Link
 	source  netip.Addr
 	out     way
 }
 
-// revealAgain is reveal for a message with no objects yet, and is quicker when
+// revealCached is reveal for a message with no objects yet, and is quicker when
 // the last went the same way, as it does for one that traces many targets.
-func (r *Responder) revealAgain(rule *policy.Rule, arrival *netstate.Link, member uint32, out way) {
-	now, objects := occasion{rule, arrival, r.query.Packet.Source, out}, &r.message.Extensions.Router
-	if now == r.told.occasion {
-		*objects = r.told.objects
+func (r *Responder) revealCached(rule *policy.Rule, arrival *netstate.Link, member uint32, out way) {
+	key, objects := objectsKey{rule, arrival, r.query.Packet.Source, out}, &r.message.Extensions.Router
+	if key == r.cached.key {
+		*objects = r.cached.objects
 		return
 	}
 	r.reveal(rule, arrival, member, out)
 	if departure := r.State.Links[out.link]; arrival != nil && arrival.Members == nil && out.nextHop.IsValid() && departure != nil && departure.Members == nil {
-		r.told = told{now, *objects}
+		r.cached = cachedObjects{key, *objects}
 	}
 }
 
@@ -83,10 +82,10 @@ func describe(l *netstate.Link, peer netip.Addr) icmpext.Interface {
 }
 
 func (r *Responder) describeMember(rule *policy.Rule, of *netstate.Link, member uint32) icmpext.Interface {
-	if !slices.Contains(of.Members, member) || hides(rule, r.State.Links[member]) {
+	l := r.State.Links[member]
+	if l == nil || !slices.Contains(of.Members, member) || hides(rule, l) {
 		return icmpext.Interface{}
 	}
-	l := r.State.Links[member]
 	return icmpext.Interface{Index: l.Index, Name: icmpext.NameOf(l.Name), MTU: l.MTU}
 }
 

@@ -17,7 +17,20 @@ type sighting struct {
 	at                               time.Time
 	member, arrival, departure, mark uint32
 	ttl                              uint8
+	stage                            stage
+	// markKnown is set once the packet has been seen just as it was routed.
+	markKnown bool
 }
+
+// stage is where the last note was made, in the order that a packet comes there.
+type stage uint8
+
+const (
+	onMember stage = iota + 1
+	entered
+	arrived
+	departed
+)
 
 // sightings has a fixed size: a packet that is crowded out is only unknown.
 type sightings [8192]sighting
@@ -75,20 +88,41 @@ func (r *Responder) Note(t *Taken) {
 	if !ok {
 		return
 	}
-	s := r.sightings.slot(t.Bytes, &p)
-	fresh := sighting{identity: s.identity, at: time.Now(), ttl: p.TTL}
-	switch t.Kind {
-	case Entered:
-		fresh.member = t.Arrival
-		*s = fresh
-	case Arrived:
-		if fresh.arrival, fresh.mark = r.arrivalOf(t), t.Mark; s.arrival == 0 {
-			fresh.member = s.member
+	s, link, now := r.sightings.slot(t.Bytes, &p), r.State.Links[t.Arrival], entered
+	switch {
+	case t.Kind == Departed:
+		now = departed
+	case t.Kind == Arrived:
+		now = arrived
+	case link != nil && link.Bundle != 0:
+		now = onMember
+	}
+	// A note that is out of turn is about another packet that looks the same.
+	if now < s.stage || now == s.stage && (now != entered || s.arrival != t.Arrival) {
+		*s = sighting{identity: s.identity}
+	}
+	s.stage, s.at = now, time.Now()
+	switch now {
+	case onMember:
+		s.member, s.ttl = t.Arrival, p.TTL
+	case entered:
+		if s.ttl = p.TTL; link != nil && !link.Carries { // or else it may be for a link on this one
+			s.arrival = t.Arrival
 		}
-		*s = fresh
-	default:
+	case arrived:
+		s.arrival, s.ttl = r.arrivalOf(t), p.TTL
+		s.mark, s.markKnown = t.Mark, true
+	case departed:
 		if s.departure = t.Departure; s.arrival == 0 && s.ttl != 0 {
 			s.arrival = t.Arrival
 		}
 	}
+}
+
+// arrivalOf returns zero where the prerouting hook may have named the wrong interface.
+func (r *Responder) arrivalOf(t *Taken) uint32 {
+	if l := r.State.Links[t.Arrival]; t.InBridge && l != nil && l.Carries {
+		return 0
+	}
+	return t.Arrival
 }

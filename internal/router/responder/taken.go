@@ -15,7 +15,7 @@ const (
 )
 
 // The kinds for [Responder.Note]: copies of a packet that goes on its way, made
-// on a bridge port or bond member, before routing, and after it.
+// ahead of the firewall, just before routing, and after it.
 const (
 	Entered  Kind = "entered"
 	Arrived  Kind = "arrived"
@@ -27,29 +27,34 @@ func (k Kind) IsNote() bool { return k == Entered || k == Arrived || k == Depart
 
 // Taken is a packet that the kernel has handed over.
 type Taken struct {
-	Kind          Kind
-	Bytes         []byte
-	Arrival, Mark uint32
-	// Departure is the interface that the kernel routed the packet to, or zero
-	// if the packet was taken before routing.
-	Departure uint32
+	Kind  Kind
+	Bytes []byte
+	// Arrival is the link that the packet was seen coming in by, and Departure
+	// the one that it was routed to. Each is zero where there is none yet.
+	Arrival, Departure uint32
+	// Mark is the packet's own mark. It is zero where the rules could not pass it on.
+	Mark uint32
 	// HopHash is the kernel's hash of the next hop, where HasHopHash is set.
 	HopHash    uint32
 	HasHopHash bool
 	// InBridge is set where br_netfilter has run the prerouting hook, with a
 	// bridge in place of any link that lies on it.
 	InBridge bool
+	// Wrapped is set where SRv6 has put an [Expired] packet inside another.
+	Wrapped bool
+	// ForIPsec is set where an [Error] was about to be encrypted.
+	ForIPsec bool
 }
 
 // Reply is an ICMP message to send. Without a source, the kernel picks one.
 type Reply struct {
 	Message             []byte
 	Source, Destination netip.Addr
-	// Link is the interface to send by, for link-local addresses, or else the VRF.
+	// Link is the interface to send by, or the VRF to route in, or else zero.
 	Link uint32
 	// Mark is the packet mark to route by.
 	Mark uint32
-	// TOS is the IPv4 type of service of an [Error].
+	// TOS is the IPv4 type of service of an [Error], or of the reply to an [Expired] packet.
 	TOS uint8
 	// Extended is set where a rule let the message have objects, and for PROBE.
 	Extended bool

@@ -24,9 +24,7 @@ func newHop(ttl int, probes ...*probing.Probe) Hop {
 	}
 	if len(hop.Responders) > 1 {
 		slices.SortStableFunc(hop.Responders, func(a, b Responder) int {
-			x, y := &a.Extensions, &b.Extensions
-			return cmp.Or(a.identity().Compare(b.identity()),
-				compareInterfaces(evidence.WayIn(x), evidence.WayIn(y)), compareInterfaces(evidence.WayOut(x), evidence.WayOut(y)))
+			return cmp.Or(a.identity().Compare(b.identity()), identity.CompareWays(&a.Extensions, &b.Extensions))
 		})
 	}
 	return hop
@@ -42,10 +40,6 @@ func hopsOf(replies []*probing.Reply, first int) (hops []Hop) {
 		hops = append(hops, hop)
 	}
 	return hops
-}
-
-func compareInterfaces(a, b icmpext.Interface) int {
-	return cmp.Or(identity.CompareNames(a.Name, b.Name), cmp.Compare(a.Index, b.Index), a.Address.Compare(b.Address))
 }
 
 // responderFor finds or adds the responder that a reply agrees with.
@@ -89,12 +83,8 @@ func rewriteOf(reply *probing.Reply) Rewrite {
 }
 
 func (r *Responder) agrees(reply *probing.Reply) bool {
-	a, b := &r.Extensions, reply.Extensions
 	sameICMP := r.ICMP == nil && !reply.ICMP || r.ICMP != nil && reply.ICMP && *r.ICMP == ICMPHeader{reply.Type, reply.Code, reply.MTU}
-	return r.Address == reply.From && sameICMP && a.Node == b.Node &&
-		a.Incoming == b.Incoming && a.IncomingSub == b.IncomingSub &&
-		a.Outgoing == b.Outgoing && a.OutgoingSub == b.OutgoingSub &&
-		a.NextHop == b.NextHop && identity.Underlay(a) == identity.Underlay(b)
+	return r.Address == reply.From && sameICMP && identity.SameWay(&r.Extensions, reply.Extensions)
 }
 
 func (r *Responder) identity() identity.Router { return identity.Of(r.Address, &r.Extensions) }

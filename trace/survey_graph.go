@@ -155,7 +155,7 @@ func nearer(a, b edge) int {
 	if a.to == nil || b.to == nil {
 		return cmp.Compare(b.distance(), a.distance())
 	}
-	return cmp.Or(a.to.order-b.to.order, compareInterfaces(a.Incoming, b.Incoming))
+	return cmp.Or(a.to.order-b.to.order, identity.CompareInterfaces(a.Incoming, b.Incoming))
 }
 
 func (e edge) distance() int {

@@ -145,11 +145,28 @@ func (r Router) Compare(other Router) int {
 }
 
 func orderNodes(a, b icmpext.Node) int {
-	return cmp.Or(CompareNames(a.Name, b.Name), a.Address.Compare(b.Address))
+	return cmp.Or(compareNames(a.Name, b.Name), a.Address.Compare(b.Address))
 }
 
-// CompareNames goes by length first, so that spine-10 follows spine-9.
-func CompareNames(a, b icmpext.Name) int {
+// compareNames goes by length first, so that spine-10 follows spine-9.
+func compareNames(a, b icmpext.Name) int {
 	x, y := a.String(), b.String()
 	return cmp.Or(len(x)-len(y), strings.Compare(x, y))
+}
+
+// CompareInterfaces orders the interfaces of a router.
+func CompareInterfaces(a, b icmpext.Interface) int {
+	return cmp.Or(compareNames(a.Name, b.Name), cmp.Compare(a.Index, b.Index), a.Address.Compare(b.Address))
+}
+
+// CompareWays orders one router's replies by their ways through it.
+func CompareWays(a, b *icmpext.Extensions) int {
+	return cmp.Or(CompareInterfaces(a.Incoming, b.Incoming), CompareInterfaces(a.IncomingSub, b.IncomingSub),
+		CompareInterfaces(a.Outgoing, b.Outgoing), CompareInterfaces(a.OutgoingSub, b.OutgoingSub), CompareInterfaces(a.NextHop, b.NextHop))
+}
+
+// SameWay reports whether two replies name the same node, and the same way through it.
+func SameWay(a, b *icmpext.Extensions) bool {
+	return a.Node == b.Node && a.Incoming == b.Incoming && a.IncomingSub == b.IncomingSub &&
+		a.Outgoing == b.Outgoing && a.OutgoingSub == b.OutgoingSub && a.NextHop == b.NextHop && Underlay(a) == Underlay(b)
 }

@@ -1,7 +1,6 @@
 package watch
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -59,11 +58,11 @@ type flow struct {
 	out       bool // an outage is in the log, and its end is not
 
 	changes, lastChange int // since it was last calm, and the round of the latest
-	findings            []sighting
+	findings            []seenFinding
 }
 
-// sighting is a finding, and the last round that showed it.
-type sighting struct {
+// seenFinding is a finding, and the last round that showed it.
+type seenFinding struct {
 	trace.Finding
 	round   int
 	at      time.Time
@@ -78,7 +77,7 @@ func (f *flow) horizon(firstTTL int) int {
 	return max(f.depth+1, firstTTL)
 }
 
-func (s *Session) log(r trace.Round, e Event) {
+func (s *record) log(r round, e Event) {
 	if e.Time.IsZero() {
 		e.Time = r.Start
 	}
@@ -89,7 +88,7 @@ func (s *Session) log(r trace.Round, e Event) {
 }
 
 // insert keeps the log in order: an outage is known only some rounds after it began.
-func (s *Session) insert(e Event) {
+func (s *record) insert(e Event) {
 	e.Time = e.Time.Truncate(time.Millisecond)
 	at := len(s.events)
 	for at > 0 && s.events[at-1].Time.After(e.Time) {
@@ -103,11 +102,12 @@ func (s *Session) insert(e Event) {
 // notePort uses the log, since a line on standard error would spoil the screen.
 func (s *Session) notePort(taken uint16) {
 	s.update(func() {
-		s.insert(Event{Time: time.Now(), Kind: PortInUse, Message: fmt.Sprintf("source port %d is in use: sending from port %d", s.options.SourcePort, taken)})
+		s.current = nil
+		s.settled.insert(Event{Time: time.Now(), Kind: PortInUse, Message: fmt.Sprintf("source port %d is in use: sending from port %d", s.options.SourcePort, taken)})
 	})
 }
 
-func (s *Session) noteSendError(r trace.Round) {
+func (s *record) noteSendError(r round) {
 	cause := ""
 	if r.SendError != nil {
 		cause = r.SendError.Error()
@@ -119,7 +119,7 @@ func (s *Session) noteSendError(r trace.Round) {
 }
 
 // noteChanges logs the first hop at which a flow's path is not what it was.
-func (s *Session) noteChanges(f *flow, r trace.Round) {
+func (s *record) noteChanges(f *flow, r round) {
 	var changed []Event
 	for _, h := range r.Hops {
 		was := f.at[h.TTL]
@@ -151,7 +151,7 @@ func (s *Session) noteChanges(f *flow, r trace.Round) {
 
 // difference says how two replies show different paths, or is "" if they do not.
 func difference(was, is *trace.Responder) string {
-	if !sameRouter(was, is) {
+	if !identityOf(was).Alike(identityOf(is)) {
 		return label(was) + " is now " + label(is)
 	}
 	a, b := &was.Extensions, &is.Extensions
@@ -184,16 +184,10 @@ func interfaceName(i icmpext.Interface) string {
 	return ""
 }
 
-// label is the name that a responder gives, or else its address.
-func label(r *trace.Responder) string {
-	if u := r.UnderlayNode(); u != (icmpext.Node{}) {
-		return "underlay " + cmp.Or(u.Name.String(), u.Address.String())
-	}
-	return cmp.Or(r.Extensions.Node.Name.String(), r.Address.String())
-}
+func label(r *trace.Responder) string { return identityOf(r).Label() }
 
-func (s *Session) noteOutage(f *flow, r trace.Round) {
-	last := passed(r)
+func (s *record) noteOutage(f *flow, r round) {
+	last := passed(r.Round)
 	if r.Reached || !f.arrived && last.TTL >= f.depth {
 		if f.out {
 			s.log(r, Event{Kind: Recovery, Message: fmt.Sprintf("outage over after %s (%s)", span(r.Start.Sub(f.firstMiss)), count(f.missed, "round"))})
@@ -216,22 +210,22 @@ func (s *Session) noteOutage(f *flow, r trace.Round) {
 }
 
 // noteFindings keeps, of each kind, the findings of the latest round that had any.
-func (s *Session) noteFindings(f *flow, r trace.Round) {
+func (s *record) noteFindings(f *flow, r round) {
 	for _, n := range r.Findings {
-		sameKind := func(old sighting) bool { return old.Kind == n.Kind }
+		sameKind := func(old seenFinding) bool { return old.Kind == n.Kind }
 		elsewhere := func(g *flow) bool {
-			return slices.ContainsFunc(g.findings, func(old sighting) bool { return old.Message == n.Message })
+			return slices.ContainsFunc(g.findings, func(old seenFinding) bool { return old.Message == n.Message })
 		}
 		if !slices.ContainsFunc(f.findings, sameKind) && !slices.ContainsFunc(s.flows, elsewhere) {
 			s.log(r, Event{Kind: Found, TTL: n.TTL, Message: n.Message})
 		}
 	}
-	f.findings = slices.DeleteFunc(f.findings, func(old sighting) bool {
+	f.findings = slices.DeleteFunc(f.findings, func(old seenFinding) bool {
 		stale := f.rounds-old.round >= lingerRounds && r.Start.Sub(old.at) >= lingerTime
 		return stale || r.Reached && !old.reached || slices.ContainsFunc(r.Findings, func(n trace.Finding) bool { return n.Kind == old.Kind })
 	})
 	for _, n := range r.Findings {
-		f.findings = append(f.findings, sighting{n, f.rounds, r.Start, r.Reached})
+		f.findings = append(f.findings, seenFinding{n, f.rounds, r.Start, r.Reached})
 	}
 }
 

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/whichhop/whichhop/internal/probing/identity"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -16,14 +16,16 @@ type Report struct {
 	Target   trace.Target   `json:"target"`
 	Protocol trace.Protocol `json:"protocol"`
 	// Reached is set if the target has answered at all.
-	Reached  bool      `json:"reached"`
-	Started  time.Time `json:"started"`
-	Interval float64   `json:"interval_s"`
-	Flows    int       `json:"flows"`
+	Reached  bool         `json:"reached"`
+	Started  time.Time    `json:"started"`
+	Source   trace.Source `json:"source,omitzero"`
+	Interval float64      `json:"interval_s"`
+	Flows    int          `json:"flows"`
 	// Rounds counts those of every flow, and Loss is the percentage of them in
-	// which the target did not answer.
+	// which the target did not answer, without the RateLimited that its limit explains.
 	Rounds        int             `json:"rounds"`
 	Loss          float64         `json:"loss_percent"`
+	RateLimited   float64         `json:"rate_limited_percent,omitzero"`
 	ProbesSent    int             `json:"probes_sent"`
 	Discarded     int             `json:"discarded,omitzero"`
 	Hops          []Hop           `json:"hops"`
@@ -55,6 +57,7 @@ type row struct {
 	key rowKey
 	Stats
 	responders []Responder
+	who        identity.Router
 	latest     trace.Responder // the one that stands for the router
 	// former is set for a router that no flow passes any longer.
 	former bool
@@ -67,10 +70,15 @@ type rowKey struct{ ttl, router int }
 func (s *Session) Report() Report {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	r := s.record().report(max(s.options.FirstTTL, 1), s.names)
+	r.Target, r.Protocol, r.Interval = s.target, s.options.Protocol, s.interval.Seconds()
+	return r
+}
+
+func (s *record) report(first int, names *Names) Report {
 	r := Report{
-		Schema: 1, Target: s.target, Protocol: s.options.Protocol,
-		Started: s.since.Truncate(time.Millisecond), Interval: s.interval.Seconds(), Flows: max(len(s.flows), 1),
-		Rounds: s.rounds, Loss: percent(s.rounds-s.arrivals, s.rounds), ProbesSent: s.probes, Discarded: s.discarded,
+		Schema: 1, Started: s.since.Truncate(time.Millisecond), Source: s.source, Flows: max(len(s.flows), 1),
+		Rounds: s.rounds, Loss: percent(s.missed, s.rounds), RateLimited: percent(s.excused, s.rounds), ProbesSent: s.probes, Discarded: s.discarded,
 		Hops: []Hop{}, Events: slices.Clone(s.events), EventsDropped: s.dropped,
 	}
 	for _, f := range s.flows {
@@ -84,14 +92,14 @@ func (s *Session) Report() Report {
 			}
 		}
 	}
-	for ttl, last := max(s.options.FirstTTL, 1), s.lastHop(); ttl <= last; ttl++ {
+	for ttl, last := first, s.lastHop(first); ttl <= last; ttl++ {
 		h := s.hopAt(ttl)
-		entry := Hop{TTL: ttl, Stats: h.stats(), Responders: []Responder{}}
-		for _, line := range s.rows(ttl, h) {
+		entry := Hop{TTL: ttl, Stats: h.stats(len(h.ways) > 0), Responders: []Responder{}}
+		for _, line := range s.rows(ttl, first, names) {
 			r.rows, entry.Responders = append(r.rows, line), append(entry.Responders, line.responders...)
-			if line.limited() && !line.former {
+			if line.ignores() && !line.former {
 				r.Findings = append(r.Findings, trace.Finding{Kind: trace.RateLimited, TTL: ttl, Message: fmt.Sprintf(
-					"%s ignores %.0f%% of probes while later hops answer: rate limiting, not path loss", label(&line.latest), line.RateLimited)})
+					"%s ignores %.0f%% of probes while later hops answer: rate limiting, not path loss", label(&line.latest), percent(line.unshared, line.Sent))})
 			}
 		}
 		r.Hops = append(r.Hops, entry)
@@ -100,14 +108,14 @@ func (s *Session) Report() Report {
 }
 
 // lastHop is where the table ends: at the target, or one past the last answer.
-func (s *Session) lastHop() (last int) {
+func (s *record) lastHop(first int) (last int) {
 	unprobed := len(s.flows) == 0
 	for _, f := range s.flows {
 		unprobed = unprobed || f.rounds == 0
-		last = max(last, f.horizon(s.options.FirstTTL))
+		last = max(last, f.horizon(first))
 	}
 	for ttl, h := range s.hops {
-		if h != nil && slices.ContainsFunc(h.ways, func(w *way) bool { return unprobed || s.inUse(ttl, w.router) }) {
+		if h != nil && slices.ContainsFunc(h.ways, func(w *way) bool { return unprobed || s.inUse(ttl, w) }) {
 			last = max(last, ttl)
 		}
 	}
@@ -117,26 +125,31 @@ func (s *Session) lastHop() (last int) {
 	return last
 }
 
-func (s *Session) rows(ttl int, h *hop) (rows []row) {
-	heard := map[int]int{} // by router
-	for _, w := range h.ways {
+func (s *record) rows(ttl, first int, names *Names) (rows []row) {
+	h, heard := s.hops[ttl], map[int]int{} // by router
+	ways := slices.SortedStableFunc(slices.Values(h.ways), func(a, b *way) int {
+		return cmp.Or(identity.CompareWays(&a.reply.Extensions, &b.reply.Extensions), a.reply.Address.Compare(b.reply.Address))
+	})
+	for _, w := range ways {
 		key := rowKey{ttl, w.router.id}
 		i := slices.IndexFunc(rows, func(r row) bool { return r.key == key })
 		if i < 0 {
-			former := !s.inUse(ttl, w.router) && (w.router.sent > 0 || s.rounds > w.heard+len(s.flows))
-			i, rows = len(rows), append(rows, row{key: key, Stats: w.router.stats(), former: former})
+			former := !s.inUse(ttl, w) && (w.router.sent > 0 || s.rounds > w.heard+len(s.flows))
+			i, rows = len(rows), append(rows, row{key: key, Stats: w.router.stats(true), who: w.router.Router, former: former})
 		}
-		reply := s.names.fill(w.reply)
-		rows[i].responders = append(rows[i].responders, Responder{Responder: reply, Stats: w.stats()})
+		reply := names.fill(w.reply)
+		rows[i].former = rows[i].former && !s.inUse(ttl, w)
+		rows[i].responders = append(rows[i].responders, Responder{Responder: reply, Stats: w.stats(true)})
 		// A plain reply does not take a router's name off the screen.
-		if len(rows[i].responders) == 1 || w.heard >= heard[key.router] && (!reply.Extensions.IsZero() || rows[i].latest.Extensions.IsZero()) {
+		if len(rows[i].responders) == 1 || rows[i].latest.Extensions.IsZero() && !reply.Extensions.IsZero() ||
+			w.heard >= heard[key.router] && (!reply.Extensions.IsZero() || rows[i].latest.Extensions.IsZero()) {
 			rows[i].latest, heard[key.router] = reply, w.heard
 		}
 	}
 	slices.SortStableFunc(rows, func(a, b row) int { return a.compare(&b) })
-	unanswered := func(f *flow) bool { return f.at[ttl] == nil && f.rounds > 0 && ttl <= f.horizon(s.options.FirstTTL) }
+	unanswered := func(f *flow) bool { return f.at[ttl] == nil && f.rounds > 0 && ttl <= f.horizon(first) }
 	if len(rows) == 0 || h.silent.sent > 0 && slices.ContainsFunc(s.flows, unanswered) {
-		rows = append(rows, row{key: rowKey{ttl: ttl}, Stats: h.silent.stats()})
+		rows = append(rows, row{key: rowKey{ttl: ttl}, Stats: h.silent.stats(false)})
 	}
 	return rows
 }
@@ -149,7 +162,5 @@ func (r *row) compare(other *row) int {
 		}
 		return -1
 	}
-	a, b := r.latest.Extensions.Node.Name.String(), other.latest.Extensions.Node.Name.String()
-	// By length first, so that spine-10 follows spine-9.
-	return cmp.Or(len(a)-len(b), strings.Compare(a, b), r.latest.Address.Compare(other.latest.Address))
+	return r.who.Compare(other.who)
 }

@@ -57,7 +57,7 @@ func unless(silent bool, r *trace.Responder) *trace.Responder {
 func (s *script) play(replies ...*trace.Responder) { s.playWith(nil, replies...) }
 
 func (s *script) playWith(findings []trace.Finding, replies ...*trace.Responder) {
-	r := trace.Round{Start: s.since.Add(time.Duration(s.played) * time.Second), Flow: s.played % s.flows, Flows: s.flows}
+	r := trace.Round{Number: s.played, Start: s.settled.since.Add(time.Duration(s.played) * time.Second), Flow: s.played % s.flows, Flows: s.flows}
 	for i, reply := range replies {
 		r.Hops = append(r.Hops, trace.Hop{TTL: i + 1, Sent: 1})
 		if reply != nil {
@@ -101,7 +101,7 @@ func TestFigures(t *testing.T) {
 	for _, ms := range []float64{0, 10, 14, 0, 8, 12} {
 		s.play(unless(ms == 0, arrival(ms)))
 	}
-	want, hop := Stats{Sent: 6, Received: 4, Loss: 33.333, Last: 12, Mean: 11, Best: 8, Worst: 14, Jitter: 4.667}, s.Report().Hops[0]
+	want, hop := Stats{Sent: 6, Received: 4, Loss: 33.333, Last: 12, Mean: 11, Best: 8, Worst: 14, StdDev: 2.236, Jitter: 4.667}, s.Report().Hops[0]
 	if diff := cmp.Diff([]Stats{want, want}, []Stats{hop.Stats, hop.Responders[0].Stats}, cmpopts.IgnoreUnexported(Stats{})); diff != "" {
 		t.Error(diff)
 	}
@@ -162,7 +162,7 @@ func TestPathChanges(t *testing.T) {
 	s.play(bare, nil, named("d", 1), arrival(1))
 	s.play(leaving("swp2"), named("c", 1), arrival(1))
 	s.wantLog(t, "path changed at hop 1: a leaves by swp2, not swp1", "path changed at hop 2: b is now c, and at 1 later hop")
-	s.wantRows(t, "1 a 0 0", "2 c 0 0", "2 b 33.333 0 former", "3 192.0.2.99 0 0", "3 d 0 0 former")
+	s.wantRows(t, "1 a 0 0", "2 c 0 0", "2 b 0 33.333 former", "3 192.0.2.99 0 0", "3 d 0 0 former")
 	s.reset(time.Now())
 	s.wantRows(t, "1 a 0 0", "2 c 0 0", "3 192.0.2.99 0 0")
 	s.wantLog(t)

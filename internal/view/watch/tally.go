@@ -19,27 +19,36 @@ type Stats struct {
 	Sent     int `json:"sent"`
 	Received int `json:"received"`
 	// Loss and RateLimited are percentages of Sent. They add up to the share that
-	// was not answered; RateLimited is the part that later hops do not share.
+	// was not answered. RateLimited is the part that later hops do not share, or that
+	// the host's own limit explains.
 	Loss        float64 `json:"loss_percent"`
 	RateLimited float64 `json:"rate_limited_percent,omitzero"`
 	Last        float64 `json:"last_ms,omitzero"`
 	Mean        float64 `json:"mean_ms,omitzero"`
 	Best        float64 `json:"best_ms,omitzero"`
 	Worst       float64 `json:"worst_ms,omitzero"`
+	// StdDev is the standard deviation of the round trips.
+	StdDev float64 `json:"stddev_ms,omitzero"`
 	// Jitter is the mean difference between one round trip and the next.
 	Jitter  float64 `json:"jitter_ms,omitzero"`
 	history []float64
+	// unshared and excused count the two kinds of probe in RateLimited.
+	unshared, excused int
 }
 
 // limited reports whether there is enough rate limiting to speak of.
-func (s Stats) limited() bool { return s.RateLimited >= 1 }
+func (s Stats) limited() bool { return s.RateLimited >= 1 && (s.excused > 0 || s.ignores()) }
+
+// ignores reports whether a router has left more probes unanswered than chance would.
+func (s Stats) ignores() bool { return s.unshared >= 3 && percent(s.unshared, s.Sent) >= 1 }
 
 // tally keeps running sums, so its size does not depend on the length of a run.
 type tally struct {
-	sent, received    int
-	last, best, worst float64
-	sum, steps        float64
-	history           []float64
+	sent, received      int
+	last, best, worst   float64
+	excused             int
+	sum, squares, steps float64
+	history             []float64
 	// against compares this hop's fate with that of each later hop in the same round.
 	against []disagreement
 }
@@ -47,17 +56,31 @@ type tally struct {
 // disagreement counts the rounds in which just one of two hops answered.
 type disagreement struct{ onlyLater, onlyHere int }
 
-// add counts a probe. later holds the hops after it in its round.
-func (t *tally) add(ms float64, later []trace.Hop) {
+// sample is one probe.
+type sample struct {
+	ms float64
+	// later holds the hops after it in its round.
+	later []trace.Hop
+	// excused is set for a round that the host's rate limit leaves without evidence of loss.
+	excused bool
+}
+
+func (t *tally) add(s sample) {
+	ms := s.ms
 	t.sent++
 	if len(t.history) == historyLen {
 		t.history = slices.Delete(t.history, 0, 1)
 	}
 	t.history = append(t.history, ms)
-	for i, hop := range later {
+	if s.excused && ms == lost {
+		t.excused++
+	}
+	for i := 0; i < len(s.later) && !s.excused; i++ {
 		if i == len(t.against) {
 			t.against = append(t.against, disagreement{})
 		}
+		// Counted from the end, so that paths of any length compare with the host.
+		hop := s.later[len(s.later)-1-i]
 		switch answered := len(hop.Responders) > 0; {
 		case answered && ms == lost:
 			t.against[i].onlyLater++
@@ -71,6 +94,7 @@ func (t *tally) add(ms float64, later []trace.Hop) {
 	if t.received++; t.received == 1 {
 		t.last, t.best = ms, ms
 	}
+	t.squares += ms * ms
 	t.steps += math.Abs(ms - t.last)
 	t.last, t.best, t.worst, t.sum = ms, min(t.best, ms), max(t.worst, ms), t.sum+ms
 }
@@ -81,20 +105,26 @@ func (t *tally) add(ms float64, later []trace.Hop) {
 func (t *tally) unshared() (most int) {
 	for _, d := range t.against {
 		excess := d.onlyLater - d.onlyHere
-		if d.onlyHere == 0 && excess >= 3 || float64(excess) > 3*math.Sqrt(float64(d.onlyLater+d.onlyHere)) {
+		if d.onlyHere == 0 || float64(excess) > 3*math.Sqrt(float64(d.onlyLater+d.onlyHere)) {
 			most = max(most, excess)
 		}
 	}
 	return most
 }
 
-func (t *tally) stats() Stats {
-	s := Stats{Sent: t.sent, Received: t.received, Loss: percent(t.sent-t.received, t.sent), history: slices.Clone(t.history)}
-	if t.received == 0 { // silence is not a rate
+// stats sums up. known says that a router is known to be there: other silence is not a rate.
+func (t *tally) stats(known bool) Stats {
+	s := Stats{Sent: t.sent, Received: t.received, history: slices.Clone(t.history)}
+	if known {
+		s.unshared, s.excused = t.unshared(), t.excused
+	}
+	limited := s.unshared + s.excused
+	s.Loss, s.RateLimited = percent(t.sent-t.received-limited, t.sent), percent(limited, t.sent)
+	if t.received == 0 {
 		return s
 	}
-	limited := t.unshared()
-	s.Loss, s.RateLimited = percent(t.sent-t.received-limited, t.sent), percent(limited, t.sent)
+	mean := t.sum / float64(t.received)
+	s.StdDev = ratio(math.Sqrt(max(t.squares/float64(t.received)-mean*mean, 0)), 1)
 	s.Last, s.Best, s.Worst, s.Mean = t.last, t.best, t.worst, ratio(t.sum, t.received)
 	s.Jitter = ratio(t.steps, t.received-1)
 	return s

@@ -131,7 +131,7 @@ func (s *survey) through(r *evidence.Router, want int, used map[*evidence.Path]b
 			}
 		}
 		peers := len(s.At(r.TTL))
-		if len(found) > 0 || s.spent() || tries > effort(peers) || unheard == 2 {
+		if len(found) > 0 || want <= 0 || s.spent() || tries > effort(peers) || unheard == 2 {
 			return found
 		}
 		more := s.fresh(max(want, tries/4))
@@ -153,12 +153,13 @@ func (s *survey) through(r *evidence.Router, want int, used map[*evidence.Path]b
 // sample finds a router's links by statistics.
 func (s *survey) sample(r *evidence.Router) {
 	used := map[*evidence.Path]bool{}
-	for ends := 1; ends > 0 && len(used) < enough(ends); ends = len(s.farEnds(r)) {
-		batch := s.through(r, enough(ends)-len(used), used)
+	for !s.spent() {
+		want := enough(len(s.farEnds(r))) - len(used)
+		batch := s.through(r, want, used)
 		if len(batch) == 0 {
-			break
+			return
 		}
-		s.follow(r, batch)
+		s.follow(r, append(batch, s.through(r, want-len(batch), used)...))
 	}
 }
 

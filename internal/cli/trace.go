@@ -87,10 +87,13 @@ type traceJob struct {
 	rate    int // zero unless --rate is given
 }
 
-// all traces the hosts in turn. One that does not resolve does not stop the rest.
+// all traces the hosts in turn. One that does not resolve, or has no route, does not stop the rest.
 func (j traceJob) all(hosts []string) error {
 	ctx := j.cmd.Context()
-	var status exitStatus
+	var (
+		status exitStatus
+		said   string
+	)
 	if j.rate > 0 {
 		j.options.SendWait = max(j.options.SendWait, time.Second/time.Duration(j.rate))
 	}
@@ -111,15 +114,25 @@ func (j traceJob) all(hosts []string) error {
 			continue
 		}
 		reached, err := j.one(ctx, target, options)
-		if err != nil {
+		if _, own := errors.AsType[traceError](err); own {
+			// What is wrong for every host, such as a missing privilege, is said once.
+			if err.Error() != said {
+				complain(j.cmd.ErrOrStderr(), err)
+			}
+			status, said = statusFailure, err.Error()
+		} else if err != nil {
 			return err
-		}
-		if !reached {
+		} else if !reached {
 			status = max(status, errBadAnswer)
 		}
 	}
 	return passStatus(int(status), nil)
 }
+
+// traceError is a failure of one trace, and not of the output.
+type traceError struct{ error }
+
+func (e traceError) Unwrap() error { return e.error }
 
 // one traces on a goroutine of its own, so that neither DNS nor a slow reader
 // of the output delays a probe.
@@ -158,15 +171,14 @@ func (j traceJob) one(ctx context.Context, target trace.Target, options trace.Op
 	}
 	interrupted := errors.Is(runErr, context.Canceled)
 	if runErr != nil && !interrupted {
-		return false, runErr
+		return false, traceError{runErr}
 	}
-	if result.Target = target; result.Graph == nil {
-		result.Hops = hops
-	} else {
-		result.Hops = known.StartHops(ctx, result.Hops)()
-	}
+	result.Target, result.Hops = target, known.StartHops(ctx, result.Hops)()
 	if j.results.format != "text" || result.Graph != nil {
 		return result.Reached, j.results.write(result, interrupted)
+	}
+	if err := text.Corrections(hops, result.Hops); err != nil {
+		return false, err
 	}
 	return result.Reached, text.Summary(result, interrupted)
 }

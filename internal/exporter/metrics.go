@@ -11,6 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/whichhop/whichhop/internal/probing/identity"
+	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -76,16 +78,13 @@ func (p page) hops(r trace.Result) {
 	rtt := p.gauge("whichhop_probe_hop_rtt_seconds", "Median round trip of the probes with this TTL.", "ttl")
 	info := p.gauge("whichhop_probe_hop_info", "A router that answered, with the name that it gave.", "ttl", "address", "router")
 	var arrivals []float64
-	var furthest, distance int
+	furthest := 0
 	for _, hop := range r.Hops {
 		ttl, times := strconv.Itoa(hop.TTL), []float64{}
 		for _, responder := range hop.Responders {
 			times = append(times, responder.RTTMillis...)
-			info(1, ttl, responder.Address.String(), responder.Extensions.Node.Name.String())
+			info(1, ttl, responder.Address.String(), identity.NodeLabel(responder.Extensions.Node))
 			if responder.Arrived(r.Target.Address) {
-				if arrivals == nil {
-					distance = hop.TTL
-				}
 				arrivals = append(arrivals, responder.RTTMillis...)
 			}
 		}
@@ -97,7 +96,7 @@ func (p page) hops(r trace.Result) {
 	}
 	p.gauge("whichhop_probe_furthest_hop", "The highest TTL that drew a reply.")(float64(furthest))
 	if arrivals != nil {
-		p.gauge("whichhop_probe_hops", "Hops to the target by the shortest path.")(float64(distance))
+		p.gauge("whichhop_probe_hops", "Hops to the target by the shortest path.")(float64(r.Distance()))
 		p.gauge("whichhop_probe_rtt_seconds", "Median round trip to the target.")(median(arrivals) / 1000)
 	}
 }
@@ -108,6 +107,7 @@ func (p page) findings(found []trace.Finding) {
 		counts[f.Kind]++
 	}
 	p.gauge("whichhop_probe_dead_members", "Next hops on the way that do not answer ARP or neighbour discovery.")(counts[trace.DeadNextHop])
+	p.gauge("whichhop_probe_black_holes", "Places past which some flows vanish while others arrive.")(counts[trace.BlackHole])
 	set := p.gauge("whichhop_probe_findings", "Faults that the replies show, by kind.", "kind")
 	for _, kind := range slices.Sorted(maps.Keys(counts)) {
 		set(counts[kind], string(kind))
@@ -116,7 +116,8 @@ func (p page) findings(found []trace.Finding) {
 
 func (p page) graph(r trace.Result, finished bool) {
 	p.gauge("whichhop_probe_graph_complete", "Whether every router listed its paths and each was followed.")(flag(r.Graph.Complete))
-	if finished { // else the count says more of the time allowed than of the network
+	// Otherwise the count says more of the time allowed, or of links that are not known, than of the network.
+	if finished && topology.UnsteadyFrom(r) == 0 {
 		p.gauge("whichhop_probe_paths", "Distinct paths that were found to reach the target.")(paths(r))
 	}
 	dead := p.gauge("whichhop_probe_dead_member_info", "A next hop that does not answer, and the router that still uses it.", "ttl", "router", "interface", "next_hop")

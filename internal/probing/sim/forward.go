@@ -89,6 +89,7 @@ func (n *Network) survives(p *packet, f Fault) bool {
 func (n *Network) carry(from *Node, p *packet) (end *Port, refusal *packet) {
 	for out := n.choose(from, p); out != nil; p.ttl-- {
 		if !n.survives(p, out.Fault) || len(out.Members) > 0 && !n.survives(p, out.Members[out.member(p)]) || out.Peer.Node.Dead {
+			out.Dropped++
 			break
 		}
 		in := out.Peer

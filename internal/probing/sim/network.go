@@ -99,6 +99,8 @@ type Port struct {
 	Fault
 	// Members makes the cable a bundle, with a fault for each of its members.
 	Members []Fault
+	// Dropped counts the packets that its faults have dropped.
+	Dropped int
 }
 
 // Fault is what one direction of a cable does to packets.

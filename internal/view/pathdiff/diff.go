@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/whichhop/whichhop/internal/view/topology"
@@ -148,13 +149,15 @@ func pathMTU(r trace.Result) (mtu int) {
 
 // pathFaults are the findings that any trace would make. The others depend on
 // its flags or its privilege, or are only lost replies.
-var pathFaults = []trace.FindingKind{trace.DeadNextHop, trace.NoRoute, trace.Filtered, trace.Loop, trace.UnderlayFailure}
+var pathFaults = []trace.FindingKind{trace.DeadNextHop, trace.NoRoute, trace.Filtered, trace.Loop, trace.UnderlayFailure, trace.BlackHole}
 
 // findings records the kinds of fault that only one side has. Their wording
 // may differ between versions.
 func (c *comparison) findings(one, other *side, action Action) {
 	for _, f := range one.result.Findings {
-		sameKind := func(g trace.Finding) bool { return g.Kind == f.Kind }
+		sameKind := func(g trace.Finding) bool {
+			return g.Kind == f.Kind && (f.Kind != trace.BlackHole || hole(f) == hole(g))
+		}
 		if !slices.Contains(pathFaults, f.Kind) || other.silent(f.TTL) || other.oneFlow || slices.ContainsFunc(other.result.Findings, sameKind) {
 			continue
 		}
@@ -164,4 +167,10 @@ func (c *comparison) findings(one, other *side, action Action) {
 		}
 		c.add(nil, change)
 	}
+}
+
+// hole is where a black hole is, without the flow that happened to show it.
+func hole(f trace.Finding) string {
+	place, _, _ := strings.Cut(f.Message, ", while others arrive")
+	return place
 }

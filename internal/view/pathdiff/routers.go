@@ -3,38 +3,19 @@ package pathdiff
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 
-	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
 
-// sameRouter goes by what the two call themselves, or else by their addresses.
+// sameRouter asks for more where the distance differs, since routers may share an address.
 func sameRouter(a, b *topology.Router) bool {
-	if a.InTunnel() || b.InTunnel() {
-		same, _ := sameNode(a.Underlay, b.Underlay)
-		return same
+	if a.TTL == b.TTL {
+		return a.Identity().Alike(b.Identity())
 	}
-	if same, known := sameNode(identity(a), identity(b)); known {
-		return same
-	}
-	return slices.ContainsFunc(a.Addresses, func(x netip.Addr) bool { return slices.Contains(b.Addresses, x) })
-}
-
-func sameNode(a, b icmpext.Node) (same, known bool) {
-	return topology.SameInterface(icmpext.Interface{Name: a.Name, Address: a.Address}, icmpext.Interface{Name: b.Name, Address: b.Address})
-}
-
-func identity(r *topology.Router) (node icmpext.Node) {
-	for i := range r.Replies {
-		if node = r.Replies[i].Extensions.Node; node != (icmpext.Node{}) {
-			break
-		}
-	}
-	return node
+	return a.Identity().Same(b.Identity())
 }
 
 // matchRouters pairs routers at the same distance first, so that one that

@@ -59,6 +59,9 @@ func (s *side) mayHaveMissed(ttl int) bool {
 	for _, r := range hop.Responders {
 		lost -= len(r.RTTMillis)
 	}
+	if from := topology.UnsteadyFrom(s.result); from != 0 && ttl >= from {
+		return true
+	}
 	return lost > 0 || s.silent(ttl) || s.oneFlow || s.unexplored != 0 && ttl > s.unexplored
 }
 

@@ -163,6 +163,9 @@ func (d *drawing) routerBox(r *topology.Router, anchor string) *diagram.Box {
 // routerNames returns a router's best name, and the addresses that are not that name.
 func routerNames(r *topology.Router) (title string, addresses []string) {
 	title, addresses = cmp.Or(Escape(r.Name), dnsName(r)), each(r.Addresses, address)
+	if r.Name == "" && r.NodeAddress.IsValid() && !slices.Contains(r.Addresses, r.NodeAddress) {
+		title = address(r.NodeAddress)
+	}
 	if r.InTunnel() {
 		title, addresses = Escape(r.Underlay.Name.String()), nil
 		if r.Underlay.Address.IsValid() {
@@ -179,7 +182,7 @@ func tunnelText(r *topology.Router) string {
 	if !r.InTunnel() {
 		return ""
 	}
-	return "in the tunnel from " + Escape(trace.Node{Name: r.Name, Addresses: r.Addresses}.Label())
+	return "in the tunnel from " + Escape(trace.Node{Name: r.Name, NodeAddress: r.NodeAddress, Addresses: r.Addresses}.Label())
 }
 
 func routerClass(r *topology.Router, target trace.Target) (class string) {

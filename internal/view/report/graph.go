@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -15,22 +16,23 @@ const shownAddresses = 2
 
 // Graph writes the nodes of a multipath trace by distance, each with its links.
 func (t Trace) Graph(r trace.Result) error {
-	g := r.Graph
+	g, m := r.Graph, topology.Of(r)
 	return t.write(func(p *page) {
 		for i, n := range g.Nodes {
 			if i == 0 || g.Nodes[i-1].TTL != n.TTL {
 				p.put(fmt.Sprintf("%2d", n.TTL), faint)
 			}
 			p.padTo(margin)
-			first := firstResponder(r, n)
-			spans := []span{{Escape(cmp.Or(n.Name, first.Name)), bold, 0}}
+			first := firstResponder(m.Router(n.ID))
+			spans := []span{{Escape(cmp.Or(n.Name, RouterName(first))), bold, 0}}
 			for _, a := range n.Addresses[:min(len(n.Addresses), shownAddresses)] {
 				spans = append(spans, span{address(a), plain, 2})
 			}
 			if more := len(n.Addresses) - shownAddresses; more > 0 {
 				spans = append(spans, span{fmt.Sprintf("and %d more", more), faint, 2})
 			}
-			p.flow(append(spans, asNumber(first.AS), span{endMark(r, n), red, 2})...)
+			stop, _, _ := strings.Cut(stopMark(m.Router(n.ID), r.Target), " ")
+			p.flow(append(spans, asNumber(first.AS), span{stop, red, 2})...)
 			p.endLine()
 			p.whereabouts(first)
 			if n.Underlay != (icmpext.Node{}) {
@@ -80,27 +82,12 @@ func deadEnd(l trace.Link) span {
 	return span{"no answer", amber, 1}
 }
 
-// firstResponder returns a reply from a node's first address.
-func firstResponder(result trace.Result, n trace.Node) trace.Responder {
-	for _, hop := range result.Hops {
-		for _, r := range hop.Responders {
-			if hop.TTL == n.TTL && slices.Index(n.Addresses, r.Address) == 0 && r.UnderlayNode() == n.Underlay &&
-				r.Extensions.Node.Name.String() == n.Name {
-				return r
-			}
+// firstResponder returns a reply from a router's first address, one with its node object if there is any.
+func firstResponder(r *topology.Router) (first trace.Responder) {
+	for _, reply := range r.Replies {
+		if slices.Index(r.Addresses, reply.Address) == 0 && (!first.Address.IsValid() || first.Extensions.Node == icmpext.Node{} && reply.Extensions.Node != icmpext.Node{}) {
+			first = reply
 		}
 	}
-	return trace.Responder{}
-}
-
-// endMark says why paths end at a node that is not the target.
-func endMark(result trace.Result, n trace.Node) string {
-	for _, hop := range result.Hops {
-		for _, r := range hop.Responders {
-			if m := mark(r, result.Target.Address); hop.TTL == n.TTL && m != "" && slices.Contains(n.Addresses, r.Address) {
-				return m
-			}
-		}
-	}
-	return ""
+	return first
 }

@@ -54,7 +54,9 @@ type section struct {
 	Facts              []string
 	Made               string
 	Findings           []pageFinding
-	Drawing            *diagram.Diagram
+	// NoFindings is said in place of an empty list, and Caveat says what was not seen.
+	NoFindings, Caveat string
+	Drawing    *diagram.Diagram
 	// Above is about how many pixels come before the drawing, and Least how low it
 	// may be shrunk so as to end in the first view.
 	Above, Least int
@@ -91,10 +93,16 @@ func newSection(id string, f Finished) section {
 		s.Address = a
 	}
 	if f.Reached {
-		s.Verdict, s.Class = fmt.Sprint("reached at hop ", f.Hops[len(f.Hops)-1].TTL), "good"
+		s.Verdict, s.Class = fmt.Sprint("reached at hop ", distance(f.Result)), "good"
+		if slices.ContainsFunc(f.Findings, func(found trace.Finding) bool {
+			return found.Kind == trace.BlackHole || found.Kind == trace.DeadNextHop
+		}) {
+			s.Verdict, s.Class = s.Verdict+", but not by every flow", "unsure"
+		}
 	} else if f.Interrupted {
 		s.Verdict, s.Class = "interrupted", "unsure"
 	}
+	s.NoFindings, s.Caveat = noFindings(f)
 	for _, finding := range f.Findings {
 		s.Findings = append(s.Findings, pageFinding{Escape(string(finding.Kind)), Escape(finding.Message), fmt.Sprint("hop ", finding.TTL), "#" + s.hopID(finding.TTL)})
 	}
@@ -127,6 +135,23 @@ func findingsHeight(n int) int {
 	return max(n, 1) * 44
 }
 
+// noFindings says that there is no fault only as far as that was shown.
+func noFindings(f Finished) (verdict, caveat string) {
+	const none, noFault = "No findings.", "The replies show no fault."
+	switch {
+	case !f.Reached || f.Interrupted:
+		return none, ""
+	case f.Graph != nil && f.Graph.Complete:
+		return noFault, "Every link passed a probe. That does not rule out one that loses a few: whichhop locate does."
+	case f.Graph != nil:
+		return none, "There may be paths that were not seen, or not followed."
+	}
+	if last := f.Hops[len(f.Hops)-1]; answers(last) < last.Sent {
+		return none, fmt.Sprintf("But the target answered only %d of %d probes.", answers(last), last.Sent)
+	}
+	return noFault, "That is for this one flow. Others may go other ways."
+}
+
 func (s *section) hopID(ttl int) string { return fmt.Sprintf("%s-h%d", s.ID, ttl) }
 
 func facts(r trace.Result) []string {
@@ -149,10 +174,7 @@ func (s *section) addHops(result trace.Result, at map[int][]pageRouter) {
 	for _, hop := range result.Hops {
 		h := pageHop{ID: s.hopID(hop.TTL), TTL: fmt.Sprint(hop.TTL), Faulty: hasFinding(result, hop.TTL), Routers: at[hop.TTL]}
 		h.MTU = number("", uint32(hop.MTU))
-		lost := hop.Sent
-		for _, r := range hop.Responders {
-			lost -= len(r.RTTMillis)
-		}
+		lost := hop.Sent - answers(hop)
 		switch {
 		case len(h.Routers) > 0 || h.Faulty || h.MTU != "":
 			if runStart, runSent = 0, 0; lost > 0 {

@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"strconv"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/identity"
+	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -55,7 +58,7 @@ func (t Trace) Hop(hop trace.Hop) error {
 		for i, r := range hop.Responders {
 			lost -= len(r.RTTMillis)
 			p.padTo(margin)
-			name := Escape(cmp.Or(r.Extensions.Node.Name.String(), r.Name))
+			name := Escape(RouterName(r))
 			p.flow(span{name, bold, 0}, span{Escape(r.Address.String()), plain, 2}, asNumber(r.AS), span{mtu, amber, 2})
 			mtu = ""
 			if i == len(hop.Responders)-1 {
@@ -81,6 +84,30 @@ func (t Trace) Hop(hop trace.Hop) error {
 	})
 }
 
+// Corrections writes again each hop that has had a reply since it was written.
+func (t Trace) Corrections(written, final []trace.Hop) error {
+	for i, hop := range final[:min(len(final), len(written))] {
+		if answers(hop) == answers(written[i]) {
+			continue
+		}
+		err := t.write(func(p *page) {
+			p.flow(span{fmt.Sprintf("hop %d answered late:", hop.TTL), amber, 0})
+			p.endLine()
+		})
+		if err = cmp.Or(err, t.Hop(hop)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func answers(hop trace.Hop) (n int) {
+	for _, r := range hop.Responders {
+		n += len(r.RTTMillis)
+	}
+	return n
+}
+
 // asNumber is in brackets, as traceroute has it.
 func asNumber(as trace.AS) span {
 	if as.Number == 0 {
@@ -101,7 +128,7 @@ func (t Trace) Summary(r trace.Result, interrupted bool) error {
 	verdict := span{"not reached", red, 0}
 	switch {
 	case r.Reached:
-		verdict = span{fmt.Sprintf("reached at hop %d", r.Hops[len(r.Hops)-1].TTL), green, 0}
+		verdict = span{fmt.Sprintf("reached at hop %d", distance(r)), green, 0}
 	case interrupted:
 		verdict = span{"interrupted", amber, 0}
 	case len(r.Hops) > 0:
@@ -117,6 +144,9 @@ func (t Trace) Summary(r trace.Result, interrupted bool) error {
 			p.flow(words("! "+Escape(f.Message), red)...)
 			p.endLine()
 		}
+		if !r.Reached && !interrupted && r.Graph == nil {
+			p.lastHeard(r)
+		}
 		discarded := ""
 		if r.Discarded > 0 {
 			discarded = "(" + count(r.Discarded, "malformed reply", "malformed replies") + " discarded)"
@@ -124,6 +154,36 @@ func (t Trace) Summary(r trace.Result, interrupted bool) error {
 		p.flow(verdict, span{discarded, amber, 1})
 		p.endLine()
 	})
+}
+
+// distance is the hop of a target that was reached.
+func distance(r trace.Result) int { return cmp.Or(r.Distance(), r.Hops[len(r.Hops)-1].TTL) }
+
+// lastHeard names the router past which a flow is silent, unless a finding explains that.
+func (p *page) lastHeard(r trace.Result) {
+	for i, hop := range slices.Backward(r.Hops) {
+		if len(hop.Responders) == 0 {
+			continue
+		}
+		last := hop.Responders[0]
+		if i < len(r.Hops)-1 && !slices.ContainsFunc(r.Findings, func(f trace.Finding) bool { return f.Kind != trace.RateLimited }) {
+			s := topology.Subject(last)
+			where := join(" ", Escape(identity.Of(last.Address, &last.Extensions).Label()), prefixed("out by ", link(s.Outgoing, s.OutgoingSub)))
+			p.flow(words(fmt.Sprintf("no answer past hop %d (%s); --multipath tries other flows", hop.TTL, where), amber)...)
+			p.endLine()
+		}
+		return
+	}
+}
+
+// RouterName is what a router calls itself, or else its name in DNS. An address in its
+// node object tells it from others that answer from the same one, and so is shown too.
+func RouterName(r trace.Responder) string {
+	node := r.Extensions.Node
+	if node.Name.IsZero() && node.Address.IsValid() && node.Address != r.Address {
+		return join(" ", node.Address.String(), r.Name)
+	}
+	return cmp.Or(node.Name.String(), r.Name)
 }
 
 // times ends a responder's line, or starts another if there is no room.

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/identity"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -16,6 +17,19 @@ import (
 type Router struct {
 	trace.Node
 	Replies []trace.Responder
+}
+
+// Identity returns who the router is.
+func (r *Router) Identity() identity.Router {
+	who := identity.Router{Node: icmpext.Node{Name: icmpext.NameOf(r.Name), Address: r.NodeAddress}, Underlay: r.Underlay, Addresses: r.Addresses}
+	if len(r.Replies) > 0 && !who.Node.Address.IsValid() { // a graph that was saved without it
+		who.Node.Address = r.Replies[0].Extensions.Node.Address
+	}
+	return who
+}
+
+func identityOf(reply *trace.Responder) identity.Router {
+	return identity.Of(reply.Address, &reply.Extensions)
 }
 
 // InTunnel reports whether the router is beneath a tunnel.
@@ -86,8 +100,8 @@ func (m *Map) adopt(result trace.Result) {
 	for _, hop := range result.Hops {
 		var rest []trace.Responder
 		for _, reply := range hop.Responders {
-			if r := sender(at[hop.TTL], reply); r != nil {
-				r.Replies = append(r.Replies, reply)
+			if i, _ := identity.Find(at[hop.TTL], (*Router).Identity, identityOf(&reply)); i >= 0 {
+				at[hop.TTL][i].Replies = append(at[hop.TTL][i].Replies, reply)
 			} else {
 				rest = append(rest, reply)
 			}
@@ -96,51 +110,44 @@ func (m *Map) adopt(result trace.Result) {
 	}
 }
 
-// sender returns the one router that a reply can be from, or nil.
-func sender(routers []*Router, reply trace.Responder) (found *Router) {
-	name, underlay := reply.Extensions.Node.Name.String(), reply.UnderlayNode()
-	for _, r := range routers {
-		if (name == "" || name == r.Name) && slices.Contains(r.Addresses, reply.Address) && r.Underlay == underlay {
-			if found != nil {
-				return nil
-			}
-			found = r
-		}
-	}
-	return found
-}
-
 // gather sorts the replies of one hop by router. Named replies go first, as a
 // router that is past its rate limit also sends plain ones.
 func gather(ttl int, replies []trace.Responder) (routers []*Router) {
-	type identity struct{ node, underlay icmpext.Node }
-	named := map[identity]*Router{}
-	for _, wantNamed := range []bool{true, false} {
+	var known []identity.Router
+	for _, named := range []bool{true, false} {
 		for _, reply := range replies {
-			id := identity{reply.Extensions.Node, reply.UnderlayNode()}
-			if wantNamed == (id.node == icmpext.Node{}) {
+			sender := identityOf(&reply)
+			if sender.Named() != named {
 				continue
 			}
-			r := named[id]
-			if !wantNamed {
-				r = sender(routers, reply)
+			i, _ := identity.Find(known, func(r identity.Router) identity.Router { return r }, sender)
+			if i < 0 {
+				i, known, routers = len(known), append(known, identity.Router{}), append(routers, &Router{})
 			}
-			if r == nil {
-				r = &Router{Node: trace.Node{TTL: ttl, Name: id.node.Name.String(), Underlay: id.underlay}}
-				routers, named[id] = append(routers, r), r
-			}
-			if !slices.Contains(r.Addresses, reply.Address) {
-				r.Addresses = append(r.Addresses, reply.Address)
-			}
-			r.Replies = append(r.Replies, reply)
+			who := &known[i]
+			who.Add(sender)
+			routers[i].Node = trace.Node{TTL: ttl, Name: who.Node.Name.String(), NodeAddress: who.Node.Address, Addresses: who.Addresses, Underlay: who.Underlay}
+			routers[i].Replies = append(routers[i].Replies, reply)
 		}
 	}
+	slices.SortStableFunc(routers, func(a, b *Router) int { return a.Identity().Compare(b.Identity()) })
 	return routers
+}
+
+// UnsteadyFrom returns the TTL from which one flow took several paths, or 0.
+func UnsteadyFrom(result trace.Result) int {
+	for _, f := range result.Findings {
+		if f.Kind == trace.PerPacket {
+			return f.TTL
+		}
+	}
+	return 0
 }
 
 // derive joins the hops of one flow in their order.
 func (m *Map) derive(result trace.Result) {
 	var previous []*Router
+	unsteady := UnsteadyFrom(result)
 	for _, hop := range result.Hops {
 		var next []*Router
 		for _, r := range gather(hop.TTL, hop.Responders) {
@@ -155,8 +162,10 @@ func (m *Map) derive(result trace.Result) {
 		if len(next) == 0 {
 			continue
 		}
+		// Where packets are balanced one by one, the order of hops shows no link.
+		steady := unsteady == 0 || hop.TTL < unsteady
 		for _, from := range previous {
-			m.leave(from, next, len(previous) == 1 || len(next) == 1)
+			m.leave(from, next, steady && (len(previous) == 1 || len(next) == 1))
 		}
 		previous = next
 	}
@@ -172,7 +181,7 @@ func (m *Map) derive(result trace.Result) {
 // next hop that it lists as unresolved.
 func (r *Router) givesUpFor(before *Router) bool {
 	reply := r.Replies[0]
-	return reply.Reason() == icmpext.HostUnreachable && !r.InTunnel() && slices.Contains(before.Addresses, reply.Address) &&
+	return reply.Reason() == icmpext.HostUnreachable && !r.InTunnel() && r.Identity().Alike(before.Identity()) &&
 		slices.ContainsFunc(before.ways(), func(l trace.Link) bool { return l.Dead() && !l.NotFollowed })
 }
 

@@ -1,7 +1,6 @@
 package watch
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -155,7 +154,7 @@ func (t *table) router(r *row) []string {
 	if r.former {
 		strong = style.Faint
 	}
-	name, address := cmp.Or(reply.Extensions.Node.Name.String(), reply.Name), reply.Address.String()
+	name, address := report.RouterName(*reply), reply.Address.String()
 	if u := reply.UnderlayNode(); u != (icmpext.Node{}) {
 		name, address = label(reply), when(!u.Name.IsZero() && u.Address.IsValid(), u.Address.String())
 	} else if name == "" {

@@ -56,6 +56,8 @@ func (r *Report) verdict(p style.Palette) string {
 		return p.Paint(style.Red, "not reached") + rounds
 	case r.Loss > 0:
 		return p.Paint(style.Red, lossText(r.Loss)+" loss") + rounds
+	case r.RateLimited > 0:
+		return p.Paint(style.Amber, "rate-limited, so loss is not known,") + rounds
 	}
 	return p.Paint(style.Green, "no loss") + rounds
 }

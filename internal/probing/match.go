@@ -52,6 +52,7 @@ func (p *Prober) receiveAnswer(in *socket.Incoming) {
 		}
 		if f := p.flows[flowKey{from.WithZone(""), be.Uint16(b[2:])}]; f != nil {
 			if probe := f.acknowledged(b); probe != nil {
+				reply.Accepted = b[13]&tcpSYN != 0
 				f.ledger.answer(f, probe, new(reply), in.At)
 			}
 		}

@@ -104,6 +104,9 @@ func (p *Prober) Err() error {
 // Fail ends probing. From then on no task is made to wait.
 func (p *Prober) Fail(err error) { p.err = cmp.Or(p.Err(), err) }
 
+// Overflows counts the replies that this host may have dropped before they were read.
+func (p *Prober) Overflows() int { return p.socket.Overflows() }
+
 // Close lets every task run to its end, and closes the socket.
 func (p *Prober) Close() {
 	p.Fail(errors.New("probing has ended"))

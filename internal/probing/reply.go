@@ -13,6 +13,8 @@ type Reply struct {
 	// ICMP is unset when the target answered in TCP or UDP.
 	ICMP       bool
 	Type, Code uint8
+	// Accepted is set for a SYN-ACK: the port is open.
+	Accepted bool
 	// MTU belongs to a "too big" error.
 	MTU uint32
 	// Extensions is never nil.

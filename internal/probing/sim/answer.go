@@ -10,8 +10,12 @@ import (
 	"github.com/whichhop/whichhop/internal/probing/socket"
 )
 
-// answer is what a host with no open port sends.
+// answer is what a host sends, or nil.
 func answer(in *Port, p *packet) *packet {
+	node := in.Node
+	if p.protocol != socket.UDP && !node.answers.take(node.AnswerLimit, p.at) {
+		return nil
+	}
 	reply := &packet{from: p.to, protocol: p.protocol, at: p.at}
 	switch p.protocol {
 	case socket.ICMP:
@@ -21,28 +25,39 @@ func answer(in *Port, p *packet) *packet {
 			reply.from = in.Node.AnswersFrom
 		}
 	case socket.TCP:
-		const resetAndACK = 0x14
+		const resetAndACK, synAndACK = 0x14, 0x12
+		flags := byte(resetAndACK)
 		next := be.Uint32(p.data[4:]) + 1 + uint32(len(p.data)) - uint32(p.data[12]>>4)*4
+		if be.Uint16(p.data[2:]) == node.Listens {
+			flags, next = synAndACK, be.Uint32(p.data[4:])+1
+		} else if node.Filtered {
+			return nil
+		}
 		reply.data = be.AppendUint32(slices.Concat(p.data[2:4], p.data[:2], make([]byte, 4)), next)
-		reply.data = append(reply.data, 5<<4, resetAndACK, 0, 0, 0, 0, 0, 0)
+		reply.data = append(reply.data, 5<<4, flags, 0, 0, 0, 0, 0, 0)
 	default:
 		return refuse(in, nil, p, icmpext.PortUnreachable)
 	}
 	return reply
 }
 
-// mayAnswer takes a token from the node's bucket.
-func (node *Node) mayAnswer(at time.Time) bool {
-	if node.Limit.Burst == 0 {
+// bucket is how much of a limit's burst has been spent.
+type bucket struct {
+	spent float64
+	at    time.Time
+}
+
+func (b *bucket) take(l Limit, at time.Time) bool {
+	if l.Burst == 0 {
 		return true
 	}
-	if at.After(node.spentAt) {
-		node.spent, node.spentAt = max(node.spent-at.Sub(node.spentAt).Seconds()*node.Limit.PerSecond, 0), at
+	if at.After(b.at) {
+		b.spent, b.at = max(b.spent-at.Sub(b.at).Seconds()*l.PerSecond, 0), at
 	}
-	if node.spent+1 > float64(node.Limit.Burst)+1e-9 {
+	if b.spent+1 > float64(l.Burst)+1e-9 {
 		return false
 	}
-	node.spent++
+	b.spent++
 	return true
 }
 
@@ -55,7 +70,7 @@ var headers = map[icmpext.Reason][4]uint8{
 // left by another, or nil if the node sends none.
 func refuse(in, out *Port, p *packet, reason icmpext.Reason) *packet {
 	node, header := in.Node, headers[reason]
-	if p.isReply || node.Silent || !node.mayAnswer(p.at) {
+	if p.isReply || node.Silent || !node.errors.take(node.Limit, p.at) {
 		return nil
 	}
 	m := icmpext.Message{Family: p.family(), Type: header[0], Code: header[1], Quote: p.bytes()}

@@ -17,6 +17,8 @@ type Network struct {
 	Nodes []*Node
 	// Unprivileged withholds raw sockets, as Linux does from an ordinary user.
 	Unprivileged bool
+	// Overflowing is the share of replies that the probing host has no room for.
+	Overflowing float64
 
 	random  *rand.Rand
 	now     time.Time
@@ -52,6 +54,11 @@ type Node struct {
 	Slow   time.Duration
 	// Limit bounds the ICMP errors. Echo replies and resets have none.
 	Limit Limit
+	// AnswerLimit bounds those too, as a BSD host or a firewall does.
+	AnswerLimit Limit
+	// Listens is a TCP port that is open. Filtered drops TCP to every other.
+	Listens  uint16
+	Filtered bool
 	// AnswersFrom takes the place of the incoming port's address in errors, and of the
 	// target's in Echo replies.
 	AnswersFrom netip.Addr
@@ -61,9 +68,8 @@ type Node struct {
 	// Received counts the packets that were addressed to the node.
 	Received int
 
-	spent   float64 // of the limit's burst
-	spentAt time.Time
-	pages   int // of its list of paths, sent so far
+	errors, answers bucket
+	pages           int // of its list of paths, sent so far
 }
 
 // Reveal says which objects a router adds to its errors.

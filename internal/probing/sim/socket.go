@@ -22,12 +22,15 @@ func (n *Network) Context(ctx context.Context) context.Context {
 
 type simulatedSocket struct {
 	socket.Config
-	network *Network
-	bound   map[netip.AddrPort]bool
-	queue   []*packet // by time of arrival
+	network   *Network
+	bound     map[netip.AddrPort]bool
+	queue     []*packet // by time of arrival
+	overflows int
 }
 
 func (s *simulatedSocket) Now() time.Time { return s.network.now }
+
+func (s *simulatedSocket) Overflows() int { return s.overflows }
 
 func (s *simulatedSocket) Close() {}
 
@@ -113,6 +116,10 @@ func (s *simulatedSocket) Receive(deadline time.Time, deliver func(*socket.Incom
 		apply()
 	}
 	for ; len(s.queue) > 0 && !s.queue[0].at.After(n.now); s.queue = s.queue[1:] {
+		if n.drops(n.Overflowing) {
+			s.overflows++
+			continue
+		}
 		deliver(s.incoming(s.queue[0]))
 	}
 	return n.now, nil

@@ -45,6 +45,8 @@ type descriptor struct {
 	raw    bool
 	// listens marks the raw ICMP socket from which errors are read whole.
 	listens bool
+	// watched is set if Receive reads it.
+	watched bool
 	// linkMTU is from the latest packet that was too big to leave.
 	linkMTU int
 }
@@ -294,6 +296,7 @@ func (s *linuxSocket) listener(f *family) *descriptor {
 
 // watch makes Receive read a socket.
 func (s *linuxSocket) watch(d *descriptor) error {
+	d.watched = true
 	if d.raw || !s.OnlyTarget.IsValid() {
 		for _, buffer := range [][2]int{{unix.SO_RCVBUFFORCE, unix.SO_RCVBUF}, {unix.SO_SNDBUFFORCE, unix.SO_SNDBUF}} {
 			if unix.SetsockoptInt(d.fd, unix.SOL_SOCKET, buffer[0], largeBuffer) != nil {

@@ -73,6 +73,9 @@ type Socket interface {
 	// that there are. It may return sooner. Every packet that had come by the
 	// time that it returns has been delivered.
 	Receive(deadline time.Time, deliver func(*Incoming)) (time.Time, error)
+	// Overflows counts the packets that this host has dropped for want of room in
+	// the socket's buffers. It stays 0 on a system that does not tell.
+	Overflows() int
 	Close()
 }
 

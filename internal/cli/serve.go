@@ -45,12 +45,15 @@ SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 				}
 				return err
 			}
+			for _, w := range p.Warnings() {
+				cmd.PrintErrf("%s: warning: %s; %s\n", file, w.Message, w.Mend)
+			}
 			_, err = fmt.Fprintf(cmd.OutOrStdout(), "the configuration is valid; rules: %d\n", len(p.Rules))
 			return err
 		},
 	}
 	cmd.Flags().StringVar(&file, "config", "", "read the configuration from `FILE`")
-	cmd.Flags().BoolVar(&check, "check", false, "validate the configuration and exit")
+	cmd.Flags().BoolVar(&check, "check", false, "validate the configuration, warn of settings that do nothing, and exit")
 	cmd.Flags().BoolVar(&printRules, "print-rules", false, "print the nftables rules that it would install on this host, and exit")
 	cmd.MarkFlagsMutuallyExclusive("check", "print-rules")
 	logFormat = choiceFlag(cmd, "log-format", "how to write the log", "text", "json")

@@ -118,6 +118,16 @@ PROBE queries allowed: name
 	}
 }
 
+func TestCheckWarnsAndSucceeds(t *testing.T) {
+	t.Parallel()
+	var stdout, stderr strings.Builder
+	cmd := exec.Command(labtest.Program, "serve", "--check", "--config", writeFile(t, t.TempDir(), "c.toml", everyone+everything+everyone+everything))
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	if err := cmd.Run(); err != nil || !strings.Contains(stdout.String(), "valid") || !strings.Contains(stderr.String(), "c.toml: warning: rule 2 (line 4) never applies") {
+		t.Errorf("%v: %q, %q", err, &stdout, &stderr)
+	}
+}
+
 func TestDoctor(t *testing.T) {
 	l := diamond(t)
 	file := writeFile(t, t.TempDir(), "whichhop.toml", everyone+"interfaces = ['eth*']\n"+everything+"[probe]\nenabled = true\n")
@@ -151,7 +161,7 @@ func TestDoctor(t *testing.T) {
 	expect(faults(1, "setpriv", "--reuid=65534", labtest.Program, "doctor"), "cap_net_raw cap_net_admin")
 	l.Sh("b", `ip rule add fwmark 7 table 7; echo 1 >/proc/sys/net/ipv4/icmp_echo_enable_probe
 		nft 'add table inet f; add chain inet f c { type filter hook output priority 0; policy drop; ct state related accept; }'`)
-	expect(faults(0, labtest.Program, "doctor", "--user", "0", "--config", file), "marks firewall kernel-probe rule")
+	expect(faults(0, labtest.Program, "doctor", "--user", "0", "--config", file), "marks firewall kernel-probe setting rule")
 	if tables := l.Sh("b", "nft list tables"); tables != "table inet f\n" {
 		t.Errorf("left behind: %s", tables)
 	}

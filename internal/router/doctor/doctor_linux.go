@@ -162,6 +162,9 @@ func Conflicts(p *policy.Policy, host *setup.Setup) []Check {
 		c.expect("bonds", !anyLink(s, func(l *netstate.Link) bool { return l.Spread == netstate.ByChance && l.Members != nil }), "every bond keeps a flow on one member", Warning,
 			"a bond, or a macvlan on a bundle, picks members in a way that cannot be foreseen, so its outgoing member is left out", "on a bond, use mode 802.3ad, balance-xor or active-backup, and a hash policy other than encap3+4")
 	}
+	for _, w := range p.Warnings() {
+		c = append(c, Check{"setting", Warning, w.Message, w.Mend})
+	}
 	for _, r := range p.Rules {
 		covers := func(l *netstate.Link) bool { return r.Covers(policy.Arrival{Interface: l.Name, VRF: s.NameOf(l.VRF)}) }
 		if slices.Concat(r.Interfaces, r.VRFs) != nil && !anyLink(s, covers) {

@@ -185,21 +185,11 @@ func (b *builder) prefixSet(name string, f family, prefixes []netip.Prefix) *set
 	var elements []element
 	for _, p := range prefixes {
 		if p.Addr().Is4() == f.is4() {
-			elements = append(elements, element{p.String(), string(p.Addr().AsSlice()), string(after(p).AsSlice())})
+			elements = append(elements, element{p.String(), string(p.Addr().AsSlice()), string(policy.After(p).AsSlice())})
 		}
 	}
 	if elements == nil {
 		return nil
 	}
 	return b.set(setKind{name: name + f.name, key: f.addressType, interval: true}, elements)
-}
-
-// after returns the first address past a prefix, if there is one.
-func after(p netip.Prefix) netip.Addr {
-	b := p.Addr().AsSlice()
-	for i := p.Bits(); i < len(b)*8; i++ {
-		b[i/8] |= 0x80 >> (i % 8)
-	}
-	last, _ := netip.AddrFromSlice(b)
-	return last.Next()
 }

@@ -37,9 +37,31 @@ type entry struct {
 type flattener struct {
 	unstable.Parser
 	entries []entry
+	// refusal is the first reason to read no further.
+	refusal error
 }
 
+// flatten checks the limits first, since the decoder takes minutes over a file of very many keys.
 func flatten(source []byte) ([]entry, error) {
+	var f flattener
+	f.Reset(source)
+	section := ""
+	for f.refusal == nil && f.NextExpression() {
+		n := f.Expression()
+		if n.Kind == unstable.KeyValue {
+			f.add(f.at(section, n), n.Value(), 0)
+			continue
+		}
+		e := f.at("", n)
+		if e.shape = table; n.Kind == unstable.ArrayTable {
+			e.shape = tableInList
+		}
+		section = e.key
+		f.keep(e)
+	}
+	if f.refusal != nil {
+		return nil, f.refusal
+	}
 	if err := toml.Unmarshal(source, &struct{}{}); err != nil {
 		line := 1
 		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
@@ -48,67 +70,75 @@ func flatten(source []byte) ([]entry, error) {
 		content := bytes.Split(append(source, '\n'), []byte("\n"))[line-1]
 		return nil, fmt.Errorf("%d: expected valid TOML in %.60q: %w", line, bytes.TrimSpace(content), err)
 	}
-	var f flattener
-	f.Reset(source)
-	section := ""
-	for f.NextExpression() {
-		n := f.Expression()
-		if n.Kind == unstable.KeyValue {
-			f.add(f.at(section, n), n.Value())
-			continue
-		}
-		e := f.at("", n)
-		if e.shape = table; n.Kind == unstable.ArrayTable {
-			e.shape = tableInList
-		}
-		section, f.entries = e.key, append(f.entries, e)
-	}
 	return f.entries, f.Error()
+}
+
+// within reports whether the file has kept to every limit so far.
+func (f *flattener) within(e entry, count, limit int, what string) bool {
+	if f.refusal == nil && count > limit {
+		f.refusal = fmt.Errorf("%d: %.80q: over the limit of %d %s", e.line, e.key, limit, what)
+	}
+	return f.refusal == nil
+}
+
+func (f *flattener) keep(e entry) {
+	if f.within(e, len(f.entries)+1, maxKeys, "keys and tables in a file") {
+		f.entries = append(f.entries, e)
+	}
 }
 
 func (f *flattener) at(section string, n *unstable.Node) entry {
 	e := entry{key: section}
-	for parts := n.Key(); parts.Next(); {
-		e.line = f.Shape(parts.Node().Raw).Start.Line
-		e.key = strings.TrimPrefix(e.key+"."+string(parts.Node().Data), ".")
+	for parts, depth := n.Key(), 1; parts.Next() && f.within(e, depth, maxDepth, "parts in a key"); depth++ {
+		if depth == 1 {
+			e.line = f.Shape(parts.Node().Raw).Start.Line
+		}
+		e.key = strings.TrimPrefix(e.key+"."+f.text(e, parts.Node()), ".")
 	}
 	return e
 }
 
-func (f *flattener) add(e entry, value *unstable.Node) {
+func (f *flattener) text(e entry, n *unstable.Node) string {
+	f.within(e, len(n.Data), maxText, "bytes in a key or a value")
+	return string(n.Data)
+}
+
+func (f *flattener) add(e entry, value *unstable.Node, depth int) {
+	if !f.within(e, depth, maxDepth, "tables and lists inside each other") {
+		return
+	}
 	switch value.Kind {
 	case unstable.InlineTable:
 		e.shape = max(e.shape, table)
-		f.entries = append(f.entries, e)
-		for keys := value.Children(); keys.Next(); {
-			f.add(f.at(e.key, keys.Node()), keys.Node().Value())
+		f.keep(e)
+		for keys := value.Children(); f.refusal == nil && keys.Next(); {
+			f.add(f.at(e.key, keys.Node()), keys.Node().Value(), depth+1)
 		}
 		return
 	case unstable.Array:
 		e.shape = list
-		for items := value.Children(); items.Next(); {
+		for items := value.Children(); items.Next() && f.within(e, len(e.words)+1, maxWords, "items in a list"); {
 			switch item := items.Node(); item.Kind {
 			case unstable.InlineTable:
 				e.shape = tableInList
-				f.add(e, item)
+				f.add(e, item, depth+1)
 			case unstable.String:
-				e.words = append(e.words, strings.TrimSpace(string(item.Data)))
-			default:
-				f.entries = append(f.entries, entry{line: e.line, key: e.key, shape: other})
-				return
+				e.words = append(e.words, strings.TrimSpace(f.text(e, item)))
+			default: // no key takes such a list, and the decoder must not meet what it holds
+				f.refusal = fmt.Errorf("%d: %.80q: expected a list of words in quotes", e.line, e.key)
 			}
 		}
 		if e.shape == tableInList && e.words == nil {
 			return
 		}
 	case unstable.String:
-		e.shape, e.value = text, strings.TrimSpace(string(value.Data))
+		e.shape, e.value = text, strings.TrimSpace(f.text(e, value))
 	case unstable.Bool:
 		e.shape, e.value = boolean, string(value.Data)
 	case unstable.Integer:
-		e.shape, e.value = integer, string(value.Data)
+		e.shape, e.value = integer, f.text(e, value)
 	}
-	f.entries = append(f.entries, e)
+	f.keep(e)
 }
 
 func number[T uint8 | uint16 | uint32](into *T, e entry, most T) error {

@@ -15,7 +15,11 @@ import (
 const (
 	maxFile     = 1 << 20
 	maxRules    = 32
-	maxPrefixes = 1000 // of one rule
+	maxPrefixes = 1000   // of one rule
+	maxWords    = 10_000 // of any other list
+	maxText     = 4096   // bytes of a key or a value
+	maxKeys     = 1000
+	maxDepth    = 8 // of dotted keys, lists and inline tables
 	maxPayload  = 512
 	maxRate     = 100_000_000
 )
@@ -29,9 +33,19 @@ func Load(file string) (*Policy, error) {
 	}
 	p, err := parse(text, filepath.Dir(file))
 	if err != nil {
-		return nil, fmt.Errorf("%s:%w", file, err)
+		return nil, fmt.Errorf("%s:%.1000w", file, err)
 	}
 	return p, nil
+}
+
+func defaults() *Policy {
+	anyone := Prefixes{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
+	return &Policy{
+		Probe:           Probe{LocalFrom: anyone},
+		Underlay:        Tunnels{From: anyone, Objects: InterfaceObjects | NodeObject | MPLSObject, MaxPayload: maxPayload},
+		ErrorsPerSecond: 1000, ProbesPerSecond: 1000, UnderlayPerSecond: 1000, PerSourcePerSecond: 100,
+		LogGroup: 5837,
+	}
 }
 
 // parse reads a configuration. An error starts with the line's number.
@@ -40,16 +54,11 @@ func parse(text []byte, folder string) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	anyone := Prefixes{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
-	p := &Policy{
-		Probe:           Probe{LocalFrom: anyone},
-		Underlay:        Tunnels{From: anyone, Objects: InterfaceObjects | NodeObject | MPLSObject, MaxPayload: maxPayload},
-		ErrorsPerSecond: 1000, ProbesPerSecond: 1000, UnderlayPerSecond: 1000, PerSourcePerSecond: 100,
-		LogGroup: 5837, folder: folder,
-	}
+	p := defaults()
+	p.folder = folder
 	for _, e := range entries {
 		if err := p.apply(e); err != nil {
-			return nil, fmt.Errorf("%d: %q: %w", e.line, e.key, err)
+			return nil, fmt.Errorf("%d: %.80q: %w", e.line, e.key, err)
 		}
 	}
 	for _, e := range slices.Backward(entries) { // the two classes are judged together

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -46,6 +47,34 @@ func TestBadFileNamesLineKeyAndExpectation(t *testing.T) {
 	} {
 		if _, err := load(t, content); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.60q\n got %v\nwant %s", content, err, want)
+		}
+	}
+}
+
+func TestLimitsInsideAFile(t *testing.T) {
+	var keys strings.Builder
+	for i := range 90_000 {
+		fmt.Fprintf(&keys, "k%d=1\n", i)
+	}
+	inline := "{" + strings.ReplaceAll(keys.String(), "\n", ",") + "z=1}"
+	for content, want := range map[string]string{
+		keys.String():                                                        `:1001: "k1000": over the limit of 1000 keys`,
+		"node = " + inline:                                                   "over the limit of 1000 keys",
+		"node = [[" + inline + "]]":                                          "expected a list of words",
+		strings.Repeat("[[rule]]\n", 100_000):                                "over the limit of 1000 keys",
+		"rule = [" + strings.Repeat("{},", 300_000) + "]":                    "over the limit of 1000 keys",
+		strings.Repeat("a.", 400_000) + "a=1":                                "over the limit of 8 parts",
+		"[" + strings.Repeat("a.", 400_000) + "a]":                           "over the limit of 8 parts",
+		"a=" + strings.Repeat("{a=", 5000) + "1" + strings.Repeat("}", 5000): "over the limit of 8 tables",
+		"a=" + strings.Repeat("[", 900_000):                                  "expected valid TOML",
+		"[[rule]]\ninterfaces = [" + strings.Repeat("'a',", 200_000) + "]":   "over the limit of 10000 items",
+		"[node]\nname = '" + strings.Repeat("n", 900_000) + "'":              "over the limit of 4096 bytes",
+		strings.Repeat("k", 900_000) + "=1":                                  "over the limit of 4096 bytes",
+		"[[rule]]\nfrom = ['" + strings.Repeat("1", 4000) + "']":             "expected a prefix",
+		"[[rule]]\ntoken_file = '" + os.Args[0] + "'":                        "over the limit of 4096 bytes",
+	} {
+		if _, err := load(t, content); err == nil || !strings.Contains(err.Error(), want) || len(err.Error()) > 1500 {
+			t.Errorf("%.60q\n got %.2000v\nwant %s", content, err, want)
 		}
 	}
 }

@@ -107,9 +107,28 @@ func (r *Rule) Silent() bool { return r.Reveal == 0 || r.Fields == 0 && r.Reveal
 type Prefixes []netip.Prefix
 
 // Contain reports whether a prefix holds the address.
-func (ps Prefixes) Contain(a netip.Addr) bool {
+func (ps Prefixes) Contain(a netip.Addr) bool { return ps.holding(a).IsValid() }
+
+// holding returns the prefix that holds the address, if any does.
+func (ps Prefixes) holding(a netip.Addr) netip.Prefix {
 	i, found := slices.BinarySearchFunc(ps, a, func(p netip.Prefix, a netip.Addr) int { return p.Addr().Compare(a) })
-	return found || i > 0 && ps[i-1].Contains(a)
+	switch {
+	case found:
+		return ps[i]
+	case i > 0 && ps[i-1].Contains(a):
+		return ps[i-1]
+	}
+	return netip.Prefix{}
+}
+
+// After returns the first address past a prefix, if there is one.
+func After(p netip.Prefix) netip.Addr {
+	b := p.Addr().AsSlice()
+	for i := p.Bits(); i < len(b)*8; i++ {
+		b[i/8] |= 0x80 >> (i % 8)
+	}
+	last, _ := netip.AddrFromSlice(b)
+	return last.Next()
 }
 
 // Merged sorts prefixes, and leaves out those that another holds.

@@ -89,7 +89,7 @@ func TestTableOfFlags(t *testing.T) {
 	}
 	for _, h := range habits {
 		for name := range strings.FieldsSeq(h.names) {
-			if !slices.Contains(listed, name) && h.ours != "--format=csv" && h.ours != "--targets=" {
+			if !slices.Contains(listed, name) {
 				t.Errorf("%s is not in the table", name)
 			}
 		}

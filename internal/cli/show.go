@@ -12,13 +12,14 @@ import (
 
 	"github.com/whichhop/whichhop/internal/input/saved"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/watch"
 )
 
 func newShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show FILE...",
-		Short: "Print saved traces in any format",
-		Long: `Print the traces that "whichhop trace --format json" saved. FILE may be - for
+		Short: "Print saved traces and watches in any format",
+		Long: `Print what "whichhop trace" or "whichhop watch" saved as JSON. FILE may be - for
 standard input. It sends nothing, and looks up no names.
 
 Exit status: 0 if every trace was printed, whatever it found; 2 if not.`,
@@ -38,6 +39,13 @@ Exit status: 0 if every trace was printed, whatever it found; 2 if not.`,
 		show := func(t saved.Trace) error {
 			if results.format == "json" {
 				return report.JSON(results.out, t.JSON)
+			}
+			if t.Watch {
+				r, err := watch.Load(t.JSON)
+				if err != nil {
+					return fmt.Errorf("the watch of %s: %w", report.Escape(t.Target.Address.String()), err)
+				}
+				return results.writeWatch(&r)
 			}
 			if t.UnknownKey != "" && !warned {
 				warned = true

@@ -15,7 +15,7 @@ import (
 func (t *traceFlags) resolve(ctx context.Context, arg string, o trace.Options) (trace.Target, trace.Options, error) {
 	typed, err := targets.Parse(arg)
 	if err != nil {
-		return trace.Target{}, o, err
+		return trace.Target{}, o, explainNoHost(arg, err)
 	}
 	switch port := typed.PortFor(string(o.Protocol)); {
 	case port != 0 && t.direct.Port == 0:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
+	"github.com/whichhop/whichhop/internal/view/watch"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -23,27 +24,58 @@ type resultWriter struct {
 	every  bool // text has every field of every object
 	maxTTL int  // zero if it is not known
 
-	table *report.CSV
-	page  []report.Finished
+	table   *report.CSV
+	page    []report.Finished
+	watches int // how many have been written
+}
+
+var errMixedTable = errors.New("traces and watches have different columns, so one CSV table cannot hold both: show them apart")
+
+// writeWatch prints the report of a watch.
+func (w *resultWriter) writeWatch(r *watch.Report) error {
+	w.watches++
+	switch w.format {
+	case "json":
+		return report.JSON(w.out, r)
+	case "csv":
+		if w.table != nil {
+			return errMixedTable
+		}
+		return r.WriteCSV(w.out, w.watches == 1)
+	case "dot", "html":
+		return w.draw(r.AsTrace())
+	}
+	if w.watches > 1 {
+		fmt.Fprintln(w.out) // the table's own write meets any failure again
+	}
+	return r.WriteText(w.out, w.every)
+}
+
+func (w *resultWriter) draw(f report.Finished) error {
+	if w.format == "dot" {
+		return report.DOT(w.out, f)
+	}
+	if len(w.page) == report.MaxPageTraces {
+		return errPageFull
+	}
+	w.page = append(w.page, f)
+	return nil
 }
 
 func (w *resultWriter) write(result trace.Result, interrupted bool) error {
 	switch w.format {
 	case "json":
 		return report.JSON(w.out, result)
-	case "dot":
-		return report.DOT(w.out, result)
 	case "csv":
+		if w.watches > 0 {
+			return errMixedTable
+		}
 		if w.table == nil {
 			w.table = report.NewCSV(w.out)
 		}
 		return w.table.Write(result)
-	case "html":
-		if len(w.page) == report.MaxPageTraces {
-			return errPageFull
-		}
-		w.page = append(w.page, report.Finished{Result: result, Interrupted: interrupted})
-		return nil
+	case "dot", "html":
+		return w.draw(report.Finished{Result: result, Interrupted: interrupted})
 	}
 	return w.text(result, interrupted)
 }

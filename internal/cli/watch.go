@@ -1,14 +1,17 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/internal/view/watch"
@@ -22,6 +25,7 @@ const reportRounds = 10
 type watchFlags struct {
 	*traceFlags
 	lookups  *lookupFlags
+	list     *listFlags
 	format   *choice
 	interval string
 	rounds   int
@@ -30,7 +34,7 @@ type watchFlags struct {
 
 func newWatchCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "watch HOST [PACKETLEN]",
+		Use:   "watch HOST... [PACKETLEN]",
 		Short: "Keep tracing a path, with loss, latency, path changes and outages on a live screen",
 		Long: `Probe every hop once a round, and show loss and round trips for each router,
 what it says of itself, and a log of path changes and outages. Loss that later
@@ -38,15 +42,19 @@ hops do not share is shown as rate limiting. All probes are one flow; with
 --multipath, flows that cover every path take turns.
 
 Keys: arrows choose a router, d details, l log, p pause, r reset, n DNS, ? help,
-q quit. The report is printed on leaving. With --report or --format json, or if
-the output is not a terminal, there is no screen and 10 rounds are the default.
+q quit. With several hosts, left and right choose one. The report is printed on
+leaving. With --report, --format json or csv, or if the output is not a terminal,
+there is no screen and 10 rounds are the default. --format jsonl prints a line as
+each round ends, until it is stopped. Most flags of mtr work.
 
-Exit status: 0 if the host answered, 1 if it never did, 2 for a wrong call or a
-local failure.`,
+Exit status: 0 if every host answered, 1 if one never did, 2 for a wrong call or
+a local failure.`,
 		Example: `  whichhop watch example.net
   whichhop watch --multipath example.net            # every parallel path
   whichhop watch -I --interval 0.2 example.net      # five rounds a second
   whichhop watch -c 60 --report example.net         # a table for a ticket
+  whichhop watch example.net example.org            # several hosts on one screen
+  whichhop watch --format jsonl example.net >> night.jsonl
   whichhop watch --format json example.net | jq .loss_percent`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
@@ -55,24 +63,11 @@ local failure.`,
 	f.IntVarP(&w.rounds, "count", "c", 0, "stop after this `number` of rounds for each flow; 0 for no limit")
 	f.StringVar(&w.interval, "interval", "1", "`seconds` from one round to the next")
 	f.BoolVarP(&w.report, "report", "r", false, "print a table at the end, with no live screen")
-	w.format = formatFlag(cmd)
+	w.format = formatFlag(cmd, "jsonl", "csv")
+	w.list = addListFlags(cmd)
 	w.traceFlags = borrowTraceFlags(cmd)
 	w.lookups = addLookupFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		hosts, err := w.takePacketLen(args)
-		if err != nil {
-			return err
-		}
-		if len(hosts) > 1 {
-			if _, _, err := w.resolve(cmd.Context(), hosts[0], trace.Options{}); err != nil {
-				return err
-			}
-		}
-		if len(hosts) != 1 {
-			return errors.New(`name one host to watch (see "whichhop watch --help")`)
-		}
-		return w.run(cmd, hosts[0])
-	}
+	cmd.RunE = w.run
 	return cmd
 }
 
@@ -92,7 +87,11 @@ func borrowTraceFlags(cmd *cobra.Command) *traceFlags {
 	return flags
 }
 
-func (w *watchFlags) run(cmd *cobra.Command, host string) error {
+func (w *watchFlags) run(cmd *cobra.Command, args []string) error {
+	hosts, err := w.list.hosts(w.traceFlags, args)
+	if err != nil {
+		return err
+	}
 	options, err := w.options()
 	if err != nil {
 		return err
@@ -108,8 +107,12 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 	if err != nil {
 		return err
 	}
-	ctx, out := cmd.Context(), cmd.OutOrStdout()
-	target, options, err := w.resolve(ctx, host, options)
+	ctx := cmd.Context()
+	names := watch.NewNames(ctx, finder)
+	var group watch.Group
+	err = w.eachTarget(cmd, hosts, options, func(target trace.Target, o trace.Options) {
+		group = append(group, watch.NewSession(target, o, interval, names))
+	})
 	if ctx.Err() != nil {
 		return errBadAnswer
 	}
@@ -117,32 +120,113 @@ func (w *watchFlags) run(cmd *cobra.Command, host string) error {
 		return err
 	}
 
-	names := watch.NewNames(ctx, finder)
-	session := watch.NewSession(target, options, interval, names)
-	if !w.report && w.format.value == "text" && style.IsScreen(out) {
-		err = session.Show(ctx, w.rounds, out)
-	} else {
+	switch out := cmd.OutOrStdout(); {
+	case w.format.value == "jsonl":
+		err = stream(ctx, group, w.rounds, out)
+	case !w.report && w.format.value == "text" && style.IsScreen(out):
+		err = group.Show(ctx, w.rounds, out)
+	default:
 		if !cmd.Flags().Changed("count") {
 			w.rounds = reportRounds
 		}
-		if err = session.Run(ctx, w.rounds); err == nil {
-			names.Wait()
-		}
+		group.Run(ctx, w.rounds)
+		names.Wait()
 	}
-	if err != nil && !errors.Is(err, context.Canceled) {
+	if err != nil {
 		return err
 	}
+	return w.printReports(cmd, group)
+}
 
-	result := session.Report()
-	if w.format.value == "json" {
-		err = report.JSON(out, result)
-	} else {
-		err = result.WriteText(out, w.every)
+// eachTarget resolves the hosts, or those of the list. A watch may be left alone for
+// a night, so it does not start with one of them missing.
+func (w *watchFlags) eachTarget(cmd *cobra.Command, hosts []string, o trace.Options, use func(trace.Target, trace.Options)) error {
+	errTooMany := fmt.Errorf(`one watch takes up to %d hosts: for more, use "whichhop exporter"`, watch.MaxHosts)
+	if len(hosts) > watch.MaxHosts {
+		return errTooMany
 	}
-	if err == nil && !result.Reached {
-		return errBadAnswer
+	for _, host := range hosts {
+		target, options, err := w.resolve(cmd.Context(), host, o)
+		if err != nil {
+			return err
+		}
+		use(target, options)
+	}
+	if !w.list.given() {
+		return nil
+	}
+	list, err := w.list.open()
+	if err != nil {
+		return err
+	}
+	defer list.Close()
+	found := 0
+	for line, err := range w.list.read(list, o, func(err error) { complain(cmd.ErrOrStderr(), err) }) {
+		if found++; err != nil || found > watch.MaxHosts {
+			return cmp.Or(err, errTooMany)
+		}
+		target := trace.Target{Name: line.Name}
+		if err = line.Err; err == nil {
+			target.Address, err = hostname.Resolve(cmd.Context(), resolverNetwork(w.ipv4, w.ipv6, o.Source), line.Host)
+		}
+		if err != nil {
+			return w.list.at(line.Number, err)
+		}
+		use(target, o)
+	}
+	if found == 0 {
+		return fmt.Errorf("%s lists no targets", w.list.name())
+	}
+	return nil
+}
+
+// stream prints each round as it ends. A reader may fall some way behind before probing waits for it.
+func stream(ctx context.Context, group watch.Group, rounds int, out io.Writer) (err error) {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	lines := make(chan watch.Line, 1024)
+	for _, session := range group {
+		session.StreamTo(lines)
+	}
+	go func() {
+		defer close(lines)
+		group.Run(ctx, rounds)
+	}()
+	for line := range lines {
+		if err == nil {
+			err = report.JSON(out, line)
+		}
+		if err != nil {
+			stop()
+		}
 	}
 	return err
+}
+
+func (w *watchFlags) printReports(cmd *cobra.Command, group watch.Group) error {
+	results := &resultWriter{out: cmd.OutOrStdout(), format: w.format.value, every: w.every}
+	var status exitStatus
+	said := ""
+	for _, session := range group {
+		if err := session.Err(); err != nil {
+			if err.Error() != said { // what is wrong for every host is said once
+				complain(cmd.ErrOrStderr(), err)
+			}
+			status, said = statusFailure, err.Error()
+			continue
+		}
+		r := session.Report()
+		if !r.Reached {
+			status = max(status, errBadAnswer)
+		}
+		if w.format.value == "jsonl" {
+			continue
+		}
+		if err := results.writeWatch(&r); err != nil {
+			return err
+		}
+	}
+	return passStatus(int(status), nil)
 }
 
 // parseInterval reads seconds, or a time with a unit.

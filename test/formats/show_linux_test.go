@@ -221,3 +221,41 @@ func TestWrongCalls(t *testing.T) {
 		}
 	}
 }
+
+func TestReleasedWatchesAreShownAsWatches(t *testing.T) {
+	t.Parallel()
+	for file, verdict := range map[string]string{
+		"watch": "no loss in 5 rounds", "watch-dead-branch": "50.0% loss in 12 rounds", "watch-broken-overlay": "not reached in 4 rounds",
+	} {
+		text := read(t, "testdata/8ef9c9a/"+file+".json")
+		for _, format := range formats {
+			shown := strings.Join(strings.Fields(show(t, text, format)), " ")
+			wants := []string{"2026-12-19", verdict}
+			switch format {
+			case "json":
+				wants = []string{strings.TrimSpace(text)}
+			case "csv":
+				wants = []string{"2026-12-19", ",mean_ms,", ",10.1.0.2,"}
+			default:
+				for _, match := range namesAndAddresses.FindAllStringSubmatch(text, -1) {
+					wants = append(wants, match[1])
+				}
+			}
+			for _, want := range wants {
+				if !strings.Contains(shown, want) {
+					t.Errorf("%s as %s lacks %q", file, format, want)
+				}
+			}
+		}
+	}
+	saved := read(t, "testdata/8ef9c9a/watch.json")
+	if shown := show(t, saved, "text"); strings.Contains(shown, "*") || strings.Count(shown, " 0% ") != 4 {
+		t.Errorf("a watch that lost nothing:\n%s", shown)
+	}
+	if night := strings.ReplaceAll(saved, `"sent":5,"received":5`, `"sent":500000,"received":500000`); !strings.Contains(show(t, night, "text"), "500k") {
+		t.Error("a long watch is not shown")
+	}
+	if out := run(t, saved+read(t, released+"tcp.json"), labtest.Program, "show", "--csv", "-"); out.Status != 2 || !strings.Contains(out.Stderr, "different columns") {
+		t.Errorf("%+v", out)
+	}
+}

@@ -241,20 +241,21 @@ func TestATokenIsProvedInEveryRound(t *testing.T) {
 func TestWrongCalls(t *testing.T) {
 	l := line(t)
 	for args, want := range map[string]string{
-		"":                        "name one host",
-		far + " 10.1.0.2":         "name one host",
-		"--interval 0 " + far:     "from 0.01 to 86400",
-		"--interval soon " + far:  "from 0.01 to 86400",
-		"-c -1 " + far:            "-c must be",
-		"-i 0.2 " + far:           "--interval 0.2",
-		"-q 3 " + far:             "watch has no -q",
-		"--mtu " + far:            "watch has no --mtu",
-		"--format csv " + far:     "expected one of text, json",
-		"--multipath -I " + far:   "needs UDP or TCP",
-		"--mmdb /no/file " + far:  "--mmdb",
-		"-F " + far + " 9000":     "does not fit the local link",
-		"nowhere.invalid":         "cannot resolve",
-		"--report -c1 192.0.2.77": "network is unreachable",
+		"":                          "name a host",
+		far + " nowhere.invalid":    "cannot resolve",
+		strings.Repeat(far+" ", 65): "up to 64 hosts",
+		"--interval 0 " + far:       "from 0.01 to 86400",
+		"--interval soon " + far:    "from 0.01 to 86400",
+		"-c -1 " + far:              "-c must be",
+		"-i 0.2 " + far:             "--interval 0.2",
+		"-q 3 " + far:               "watch has no -q",
+		"--mtu " + far:              "watch has no --mtu",
+		"--format dot " + far:       "expected one of text, json",
+		"--multipath -I " + far:     "needs UDP or TCP",
+		"--mmdb /no/file " + far:    "--mmdb",
+		"-F " + far + " 9000":       "does not fit the local link",
+		"nowhere.invalid":           "cannot resolve",
+		"--report -c1 192.0.2.77":   "network is unreachable",
 	} {
 		if out := run(l, strings.Fields(args)...); out.Status != 2 || out.Stdout != "" || !strings.Contains(out.Stderr, want) {
 			t.Errorf("%s: %+v", args, out)

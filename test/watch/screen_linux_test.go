@@ -14,12 +14,16 @@ import (
 
 func TestScreenShowsEveryRouterOfAClos(t *testing.T) {
 	term := open(t, start(t, "clos"), colour, "--multipath", far)
-	const figures = ` .* 0% +\d+( +[\d.]+){5} [▁-▇]+$`
-	term.await(`^watch 10.2.0.2 by udp every 0.05s, \d+ flows +no loss`, `Loss Sent +Last +Mean +Best Worst Jitter Latency`,
-		`^> +1 leaf-1`+figures, `^ +2 spine-1`+figures, `^ {5}spine-2`+figures, `^ +3 core-1`+figures, `^ {5}core-2`+figures, `^ {5}core-3`+figures,
+	const figures = ` .* 0%( +[\d.]+){4,} [▁-▇]+$`
+	term.await(`^watch 10.2.0.2 by udp every 0.05s, \d+ flows +no loss`, `Loss .*Last +Mean .*Worst StDev Latency`,
+		`^> +1 leaf-1 +swp1 -> swp2–3`+figures, `^ +2 spine-1`+figures, `^ {5}spine-2`+figures, `^ +3 core-1 +swp1–2 -> swp3–4`+figures, `^ {5}core-2`+figures, `^ {5}core-3`+figures,
 		`^ +4 spine-3`+figures, `^ {5}spine-4`+figures, `^ +5 leaf-2`+figures, `^ +6 10.2.0.2`+figures, `no path change or outage`, `q quit\n\z`)
 	term.press("Down", "Enter")
-	term.await(`Hop 2: spine-1`, `incoming +swp1 +10.3.0.2 +index \d+ +mtu 1500`, `path 3 +swp4 .* next hop 10.7.0.2`, `esc back`)
+	term.tmux("resize-window", "-x80", "-y60")
+	details := term.await(`Hop 2: spine-1`, `incoming +swp1 +10.3.0.2 +index \d+ +mtu 1500`, `path 3 +swp4 .* next hop 10.7.0.2`, `\A(.*\n){59}.*esc back`)
+	if strings.Count(details, "path 3 ") != 1 {
+		t.Errorf("the router's list is not given once:\n%s", details)
+	}
 }
 
 func TestScreenNamesTheFaultBeneathATunnel(t *testing.T) {

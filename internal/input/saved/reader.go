@@ -63,7 +63,11 @@ func Parse(raw []byte) (Trace, error) {
 	t := Trace{JSON: raw}
 	strict := json.NewDecoder(bytes.NewReader(raw))
 	strict.DisallowUnknownFields()
-	err := strict.Decode(&t.Result)
+	// A line of a watch's stream is a trace with one more key.
+	err := strict.Decode(&struct {
+		*trace.Result
+		Round json.RawMessage
+	}{Result: &t.Result})
 	if err != nil {
 		var other error
 		if t.Watch, other = isWatch(raw); other != nil {
@@ -92,7 +96,9 @@ func Parse(raw []byte) (Trace, error) {
 // typeError speaks of JSON's keys, not of Go's types.
 type typeError struct{ *json.UnmarshalTypeError }
 
-func (e typeError) Error() string { return fmt.Sprintf("%q cannot be a JSON %s", e.Field, e.Value) }
+func (e typeError) Error() string {
+	return fmt.Sprintf("%q cannot be a JSON %s", strings.TrimPrefix(e.Field, "Result."), e.Value)
+}
 
 // linesBefore says how far into a value an error is, if it has a place.
 func linesBefore(raw []byte, err error) int {

@@ -16,6 +16,7 @@ import (
 	"github.com/whichhop/whichhop/internal/input/saved"
 	"github.com/whichhop/whichhop/internal/view/pathdiff"
 	"github.com/whichhop/whichhop/internal/view/report"
+	"github.com/whichhop/whichhop/internal/view/watch"
 )
 
 const one = `{"schema":1,"target":{"name":"é}\"{","address":"10.0.0.9"},"protocol":"udp","reached":false,"probes_sent":1,` +
@@ -152,12 +153,15 @@ func FuzzRead(f *testing.F) {
 		for _, s := range traces {
 			text := report.Trace{Out: &out, Target: s.Target, Every: true}
 			errs := []error{
-				report.JSON(&out, s.JSON), report.NewCSV(&out).Write(s.Result), report.DOT(&out, s.Result),
+				report.JSON(&out, s.JSON), report.NewCSV(&out).Write(s.Result), report.DOT(&out, report.Finished{Result: s.Result}),
 				report.HTML(&out, []report.Finished{{Result: s.Result}}), text.SavedHeader(s.Result), text.Summary(s.Result, false),
 				report.Diff(&out, pathdiff.Compare(traces[0].Result, s.Result), false),
 			}
 			for _, hop := range s.Hops {
 				errs = append(errs, text.Hop(hop))
+			}
+			if r, err := watch.Load(s.JSON); s.Watch && err == nil {
+				errs = append(errs, r.WriteText(&out, true), r.WriteCSV(&out, true), report.HTML(&out, []report.Finished{r.AsTrace()}), report.DOT(&out, r.AsTrace()))
 			}
 			if s.Graph != nil {
 				errs = append(errs, text.Graph(s.Result))

@@ -49,7 +49,10 @@ func Parse(text string) (t Target, err error) {
 	rest = rest[strings.LastIndex(rest, "@")+1:]
 	u, err := url.Parse(scheme + "//" + strings.ReplaceAll(strings.ReplaceAll(rest, "%25", "%"), "%", "%25"))
 	if err != nil || u.Hostname() == "" || strings.Contains(u.Hostname(), ":") && !strings.HasPrefix(rest, "[") {
-		return t, notAHost(scheme + strings.Repeat("//", min(len(scheme), 1)) + rest)
+		if scheme != "" { // a URL's password is not repeated
+			text = scheme + "//" + rest
+		}
+		return t, notAHost(text)
 	}
 	port, err := strconv.ParseUint(u.Port(), 10, 16)
 	if (u.Port() != "" || strings.HasSuffix(rest, ":")) && (err != nil || port == 0) {

@@ -38,7 +38,7 @@ func (r *csvRow) putUnder(prefix, column, value string) {
 	if r.header {
 		value = strings.ReplaceAll(prefix+column, " ", "_")
 	}
-	r.cells = append(r.cells, noFormula(value))
+	r.cells = append(r.cells, NoFormula(value))
 }
 
 // csvRecord is what one row is about. A silent hop has no reply.
@@ -159,7 +159,7 @@ func (c *CSV) emit(record *csvRecord, header bool) {
 	row.put("probes_sent", strconv.Itoa(result.ProbesSent))
 	row.put("discarded", strconv.Itoa(result.Discarded))
 	row.put("pointer", number("", e.Pointer))
-	row.put("started", timestamp(result.Started))
+	row.put("started", Timestamp(result.Started))
 	row.put("source_name", Escape(result.Source.Name))
 	row.put("source_address", address(result.Source.Address))
 	_ = c.out.Write(row.cells) // the writer keeps its error until Write asks
@@ -188,10 +188,10 @@ func cellList[T any](items []T, text func(T) string) string {
 // formulaSigns start a formula. Spreadsheets in East Asian locales take the wide forms too.
 const formulaSigns = "=+-@＝＋－＠"
 
-// noFormula puts an apostrophe before whatever a spreadsheet would evaluate.
+// NoFormula puts an apostrophe before whatever a spreadsheet would evaluate.
 // Where the comma is the decimal sign, spreadsheets split rows at semicolons
 // whatever the quotes, so the text after one counts as a cell too.
-func noFormula(cell string) string {
+func NoFormula(cell string) string {
 	if !strings.ContainsAny(cell, formulaSigns) {
 		return cell
 	}

@@ -25,12 +25,15 @@ func dotText(lines ...string) string {
 
 // DOT writes a trace as a graph for Graphviz. Findings are its caption, and a
 // node's objects are its tooltip.
-func DOT(w io.Writer, result trace.Result) error {
+func DOT(w io.Writer, f Finished) error {
+	result := f.Result
 	m := topology.Of(result)
 	var b strings.Builder
 	b.WriteString("digraph path {\n  rankdir=LR\n  node [shape=box]\n")
 	caption := []string{join(" ", each(targetSpans("path to", result.Target), func(s span) string { return s.text })...)}
-	if !result.Reached {
+	if f.Watch != nil {
+		caption[0] += ": " + f.Watch.Verdict
+	} else if !result.Reached {
 		caption[0] += ": not reached"
 	}
 	caption = append(caption, Made(result.Source, result.Started))

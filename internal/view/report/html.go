@@ -27,6 +27,16 @@ type Finished struct {
 	Interrupted bool
 	// BadLinks are links of the graph to draw as faulty, beside those that are dead.
 	BadLinks []trace.Link
+	// Watch is set if the routers are those of a watch, and so have no round trips.
+	Watch *Watch
+}
+
+// Watch is what a page or a graph says of a watch, in place of what it would of a trace.
+type Watch struct {
+	Verdict string
+	Good    bool
+	// Table is the report as text.
+	Table string
 }
 
 // HTML writes traces as one page, which has no script and loads nothing.
@@ -53,10 +63,11 @@ type section struct {
 	Verdict, Class     string
 	Facts              []string
 	Made               string
+	Watch              *Watch
 	Findings           []pageFinding
 	// NoFindings is said in place of an empty list, and Caveat says what was not seen.
 	NoFindings, Caveat string
-	Drawing    *diagram.Diagram
+	Drawing            *diagram.Diagram
 	// Above is about how many pixels come before the drawing, and Least how low it
 	// may be shrunk so as to end in the first view.
 	Above, Least int
@@ -88,7 +99,7 @@ type pageReply struct{ Address, Way, NextHop, Times, Hint string }
 
 func newSection(id string, f Finished) section {
 	m := topology.Of(f.Result)
-	s := section{ID: id, Title: cmp.Or(Escape(f.Target.Name), address(f.Target.Address)), Verdict: "not reached", Class: "bad", Facts: facts(f.Result), Made: Made(f.Source, f.Started)}
+	s := section{ID: id, Title: cmp.Or(Escape(f.Target.Name), address(f.Target.Address)), Verdict: "not reached", Class: "bad", Facts: facts(f.Result), Made: Made(f.Source, f.Started), Watch: f.Watch}
 	if a := address(f.Target.Address); a != s.Title {
 		s.Address = a
 	}
@@ -103,12 +114,21 @@ func newSection(id string, f Finished) section {
 		s.Verdict, s.Class = "interrupted", "unsure"
 	}
 	s.NoFindings, s.Caveat = noFindings(f)
+	if w := f.Watch; w != nil {
+		s.Verdict, s.Class, s.NoFindings, s.Caveat = w.Verdict, "bad", "No findings.", ""
+		if s.Facts = s.Facts[:len(s.Facts)-1]; w.Good {
+			s.Class = "good"
+		}
+	}
 	for _, finding := range f.Findings {
 		s.Findings = append(s.Findings, pageFinding{Escape(string(finding.Kind)), Escape(finding.Message), fmt.Sprint("hop ", finding.TTL), "#" + s.hopID(finding.TTL)})
 	}
 	anchor, at := map[*topology.Router]string{}, map[int][]pageRouter{}
 	for i, r := range slices.Concat(m.Routers, m.Unplaced) {
 		anchor[r] = fmt.Sprintf("%s-r%d", id, i+1)
+		if f.Watch != nil {
+			anchor[r] = s.hopID(r.TTL)
+		}
 		at[r.TTL] = append(at[r.TTL], newPageRouter(anchor[r], r, f.Target))
 	}
 	for _, routers := range at {
@@ -152,7 +172,13 @@ func noFindings(f Finished) (verdict, caveat string) {
 	return noFault, "That is for this one flow. Others may go other ways."
 }
 
-func (s *section) hopID(ttl int) string { return fmt.Sprintf("%s-h%d", s.ID, ttl) }
+// hopID is the place of a hop in the page. Those of a watch share one table.
+func (s *section) hopID(ttl int) string {
+	if s.Watch != nil {
+		return s.ID + "-table"
+	}
+	return fmt.Sprintf("%s-h%d", s.ID, ttl)
+}
 
 func facts(r trace.Result) []string {
 	facts := []string{strings.ToUpper(string(r.Protocol)), count(r.ProbesSent, "probe", "probes")}
@@ -216,16 +242,15 @@ func newPageRouter(id string, r *topology.Router, target trace.Target) pageRoute
 }
 
 func newPageReply(reply trace.Responder) pageReply {
-	s := topology.Subject(reply)
+	in, out, nextHop := Way(reply)
 	row := pageReply{
-		Address: address(reply.Address), Times: roundTrips(reply.RTTMillis),
-		NextHop: prefixed("next hop ", cmp.Or(address(s.NextHop.Address), shortName(s.NextHop))),
-		Hint:    strings.Join(each(reply.RTTMillis, millis), " ") + " ms from " + address(reply.Address),
+		Address: address(reply.Address), Times: roundTrips(reply.RTTMillis), NextHop: prefixed("next hop ", nextHop),
+		Hint: strings.Join(each(reply.RTTMillis, millis), " ") + " ms from " + address(reply.Address),
 	}
 	if node := reply.UnderlayNode(); node.Address.IsValid() {
 		row.Address = address(node.Address)
 	}
-	if in, out := link(s.Incoming, s.IncomingSub), link(s.Outgoing, s.OutgoingSub); in != "" || out != "" {
+	if in != "" || out != "" {
 		row.Way = cmp.Or(in, "?") + " → " + cmp.Or(out, "?")
 	}
 	if reply.ICMP != nil {

@@ -19,8 +19,8 @@ func Made(source trace.Source, started time.Time) string {
 	return join(" ", prefixed("from ", from), "at "+started.UTC().Format(time.DateTime+" MST"))
 }
 
-// timestamp is a time for a program to read, or "" for the zero time.
-func timestamp(t time.Time) string {
+// Timestamp is a time for a program to read, or "" for the zero time.
+func Timestamp(t time.Time) string {
 	if t.IsZero() {
 		return ""
 	}

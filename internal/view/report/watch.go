@@ -1,9 +1,11 @@
 package report
 
 import (
+	"cmp"
 	"net/netip"
 	"strings"
 
+	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -19,14 +21,16 @@ func Objects(r trace.Responder, every, coloured bool) []string {
 	return strings.FieldsFunc(p.String(), func(c rune) bool { return c == '\n' })
 }
 
+// Way returns the interfaces and the next hop that a responder names, ready to print.
+func Way(r trace.Responder) (in, out, nextHop string) {
+	s := topology.Subject(r)
+	return link(s.Incoming, s.IncomingSub), link(s.Outgoing, s.OutgoingSub), cmp.Or(address(s.NextHop.Address), shortName(s.NextHop))
+}
+
 // Crossing returns "incoming -> outgoing", or "" if the responder names neither.
 func Crossing(r trace.Responder) string {
-	router := r.Extensions.Router
-	if !r.Extensions.Underlay.IsZero() {
-		router = r.Extensions.Underlay
-	}
-	if way := crossing(router); len(way) > 1 {
-		return way[0].text + " " + way[1].text
+	if in, out, _ := Way(r); in != "" || out != "" {
+		return cmp.Or(in, "?") + " -> " + cmp.Or(out, "?")
 	}
 	return ""
 }

@@ -9,11 +9,13 @@ import (
 
 	"github.com/charmbracelet/x/ansi"
 
+	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 )
 
 const help = `up, down, k, j   choose a router, or scroll; also PgUp, PgDn, Home, End
+left, right, tab choose a host, if there are several
 enter, d         every object of the chosen router, on a page of its own
 l                findings, and the log of path changes and outages
 p, space         pause or resume probing
@@ -24,6 +26,7 @@ q, ctrl+c        quit, and print the report
 
 Loss             probes lost on the way to this router
 Last ... Worst   round trips, in milliseconds
+StDev            their standard deviation
 Jitter           mean difference between one round trip and the next
 ▁▃▇ ×            latest round trips, each row to its own scale; no reply
 rate-limited     it leaves probes unanswered that later hops answer;
@@ -36,7 +39,7 @@ underlay NAME    a router beneath a tunnel
 func (s *screen) render() string {
 	var body []string
 	if s.page == overview {
-		body = s.overview(s.height - 2)
+		body = s.overview(s.height - 2 - s.hostRoom())
 	} else {
 		lines, title := s.pageLines(), map[page]string{detailPage: s.detailTitle(), logPage: "Findings and log", helpPage: "Help"}[s.page]
 		first := min(s.scroll, max(len(lines)-s.pageHeight(), 0))
@@ -44,7 +47,7 @@ func (s *screen) render() string {
 		note := when(last-first < len(lines), fmt.Sprintf("lines %d-%d of %d", first+1, last, len(lines)))
 		body = append([]string{s.rule(title, note)}, lines[first:last]...)
 	}
-	lines := slices.Concat([]string{s.header()}, padded(body, s.height-2), []string{s.footer()})
+	lines := slices.Concat(s.hostLines(), []string{s.header()}, padded(body, s.height-2-s.hostRoom()), []string{s.footer()})
 	for i := range lines {
 		lines[i] = ansi.Truncate(lines[i], s.width, "…")
 	}
@@ -80,6 +83,9 @@ func (s *screen) header() string {
 	if s.report.Rounds == 0 {
 		status = s.Paint(style.Faint, "probing…")
 	}
+	if s.session.Err() != nil {
+		status = s.Paint(style.Red, "failed")
+	}
 	if s.session.paused.Load() {
 		status = s.Paint(style.Inverse, " PAUSED ") + " " + status
 	}
@@ -100,6 +106,9 @@ func (s *screen) footer() string {
 		keys = [][2]string{{"↑↓", "scroll"}, {"esc", "back"}}
 	}
 	keys = append(keys, [][2]string{{"p", pause}, {"r", "reset"}, {"n", dns}, {"?", "help"}, {"q", "quit"}}...)
+	if len(s.hosts) > 1 { // in the place of the key for DNS, which the help has
+		keys[len(keys)-3] = [2]string{"←→", "host"}
+	}
 	line := ""
 	for _, k := range slices.Backward(keys) {
 		longer := join("  ", s.Paint(style.Bold, k[0])+" "+s.Paint(style.Faint, k[1]), line)
@@ -212,18 +221,24 @@ func (s *screen) detailLines() (lines []string) {
 			lines = append(lines, " "+join("  ", s.Paint(style.Cyan, way), responder.figures()))
 		}
 	}
+	add := func(found ...string) {
+		for _, line := range found {
+			lines = append(lines, strings.Split(ansi.Hardwrap(line, max(s.width, 1), true), "\n")...)
+		}
+	}
+	add(r.pathLists(s.Palette)...)
 	for _, responder := range r.responders {
 		if len(lines) > 0 {
 			lines = append(lines, "")
 		}
 		lines = append(lines, wrap(s.Palette, " ", style.Plain, s.report.describe(s.Palette, responder), s.width)...)
-		found := report.Objects(responder.Responder, true, bool(s.Palette))
 		if responder.Extensions.IsZero() && responder.Unreadable == "" {
-			found = append(found, s.Paint(style.Faint, "    no ICMP extensions"))
+			add(s.Paint(style.Faint, "    no ICMP extensions"))
 		}
-		for _, line := range found {
-			lines = append(lines, strings.Split(ansi.Hardwrap(line, max(s.width, 1), true), "\n")...)
+		if len(r.responders) > 1 {
+			responder.Extensions.Multipath = icmpext.Multipath{}
 		}
+		add(report.Objects(responder.Responder, true, bool(s.Palette))...)
 	}
 	return lines
 }

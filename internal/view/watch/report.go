@@ -32,9 +32,10 @@ type Report struct {
 	Findings      []trace.Finding `json:"findings,omitempty"`
 	Events        []Event         `json:"events,omitempty"`
 	EventsDropped int             `json:"events_dropped,omitzero"`
+	// FlowsOut is how many flows are in an outage.
+	FlowsOut int `json:"flows_in_outage,omitzero"`
 
-	rows     []row
-	flowsOut int // how many are in an outage
+	rows []row
 }
 
 // Hop is the figures of one TTL, and of each responder there.
@@ -50,6 +51,8 @@ type Responder struct {
 	// NoTimes hides the embedded list of round trips, which a watch does not keep.
 	NoTimes struct{} `json:"rtt_ms,omitzero"`
 	Stats
+	// Former is set if no flow passes its router any longer.
+	Former bool `json:"former,omitzero"`
 }
 
 // row is a line of the table: a router, or with no responders, silence.
@@ -84,7 +87,7 @@ func (s *record) report(first int, names *Names) Report {
 	for _, f := range s.flows {
 		r.Reached = r.Reached || f.arrived
 		if f.out {
-			r.flowsOut++
+			r.FlowsOut++
 		}
 		for _, n := range f.findings {
 			if !slices.ContainsFunc(r.Findings, func(m trace.Finding) bool { return m.Message == n.Message }) {
@@ -96,6 +99,9 @@ func (s *record) report(first int, names *Names) Report {
 		h := s.hopAt(ttl)
 		entry := Hop{TTL: ttl, Stats: h.stats(len(h.ways) > 0), Responders: []Responder{}}
 		for _, line := range s.rows(ttl, first, names) {
+			for i := range line.responders {
+				line.responders[i].Former = line.former
+			}
 			r.rows, entry.Responders = append(r.rows, line), append(entry.Responders, line.responders...)
 			if line.ignores() && !line.former {
 				r.Findings = append(r.Findings, trace.Finding{Kind: trace.RateLimited, TTL: ttl, Message: fmt.Sprintf(

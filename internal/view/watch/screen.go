@@ -1,11 +1,10 @@
 package watch
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"io"
 	"slices"
+	"sync"
 	"time"
 
 	tea "charm.land/bubbletea/v2"
@@ -16,24 +15,22 @@ import (
 // frameTime is the least time between two readings of the session.
 const frameTime = 100 * time.Millisecond
 
-// Show runs the session as [Session.Run] does, on a live screen, until the user
+// Show runs the sessions as [Group.Run] does, on a live screen, until the user
 // leaves. It restores the terminal before it returns.
-func (s *Session) Show(ctx context.Context, rounds int, out io.Writer) error {
+func (g Group) Show(ctx context.Context, rounds int, out io.Writer) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	// Signals end ctx, and so the probing, which ends the program in good order.
-	program := tea.NewProgram(newScreen(s, style.Palette(style.WantsColour(out))),
+	program := tea.NewProgram(newScreen(g, style.Palette(style.WantsColour(out))),
 		tea.WithOutput(out), tea.WithoutSignalHandler(), tea.WithFPS(30))
-	probed := make(chan error, 1)
-	go func() {
-		probed <- s.Run(ctx, rounds)
+	var probing sync.WaitGroup
+	probing.Go(func() {
+		g.Run(ctx, rounds)
 		program.Quit()
-	}()
+	})
 	_, err := program.Run()
 	stop()
-	if runErr := <-probed; !errors.Is(runErr, context.Canceled) {
-		return cmp.Or(runErr, err)
-	}
+	probing.Wait()
 	return err
 }
 
@@ -50,7 +47,9 @@ const (
 // screen is the state of the live screen.
 type screen struct {
 	style.Palette
-	session       *Session
+	hosts         Group
+	chosen        int
+	session       *Session // the chosen host's
 	report        Report
 	width, height int
 	page          page
@@ -62,20 +61,22 @@ type screen struct {
 // refresh asks the screen to read the session again.
 type refresh struct{}
 
-func newScreen(s *Session, p style.Palette) *screen {
-	return &screen{Palette: p, session: s, report: s.Report()}
+func newScreen(g Group, p style.Palette) *screen {
+	return &screen{Palette: p, hosts: g, session: g[0], report: g[0].Report()}
 }
 
-func (s *screen) Init() tea.Cmd { return s.await }
+func (s *screen) Init() tea.Cmd { return await(s.session) }
 
-// await also gives up after a while, to pick up names that DNS has found.
-func (s *screen) await() tea.Msg {
-	time.Sleep(frameTime)
-	select {
-	case <-s.session.changed:
-	case <-time.After(4 * frameTime):
+// await also gives up after a while, to pick up other hosts, and names that DNS has found.
+func await(session *Session) tea.Cmd {
+	return func() tea.Msg {
+		time.Sleep(frameTime)
+		select {
+		case <-session.changed:
+		case <-time.After(4 * frameTime):
+		}
+		return refresh{}
 	}
-	return refresh{}
 }
 
 func (s *screen) Update(msg tea.Msg) (_ tea.Model, next tea.Cmd) {
@@ -85,7 +86,7 @@ func (s *screen) Update(msg tea.Msg) (_ tea.Model, next tea.Cmd) {
 	case tea.KeyPressMsg:
 		next = s.press(msg.String())
 	case refresh:
-		next = s.await
+		next = await(s.session)
 	default:
 		return s, nil
 	}
@@ -106,9 +107,17 @@ func (s *screen) press(key string) tea.Cmd {
 	case "ctrl+z":
 		return tea.Suspend
 	case "p", "space":
-		s.session.paused.Store(!s.session.paused.Load())
+		for _, host := range s.hosts {
+			host.paused.Store(!host.paused.Load())
+		}
 	case "r":
-		s.session.reset(time.Now())
+		for _, host := range s.hosts {
+			host.reset(time.Now())
+		}
+	case "right", "tab":
+		s.chooseHost(1)
+	case "left", "shift+tab":
+		s.chooseHost(-1)
 	case "n":
 		s.switchNames()
 	case "enter", "d":

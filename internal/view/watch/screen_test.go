@@ -25,15 +25,24 @@ func crowded(t *testing.T, p style.Palette) *screen {
 		}
 		s.play(append(path, arrival(1))...)
 	}
-	return newScreen(s.Session, p)
+	return newScreen(Group{s.Session}, p)
 }
 
 func TestEveryPageFitsEverySize(t *testing.T) {
 	s := crowded(t, true)
+	for range 11 {
+		s.hosts = append(s.hosts, newScript(t, 1).Session)
+	}
+	for _, s := range []*screen{s, crowded(t, true)} {
+		checkEverySize(t, s)
+	}
+}
+
+func checkEverySize(t *testing.T, s *screen) {
 	for _, width := range []int{1, 10, 40, 60, 80, 132, 400} {
 		for _, height := range []int{1, 2, 3, 5, 8, 12, 24, 100} {
 			s.Update(tea.WindowSizeMsg{Width: width, Height: height})
-			for _, key := range []string{"home", "end", "d", "down", "l", "pgup", "?", "esc"} {
+			for _, key := range []string{"home", "end", "d", "down", "l", "pgup", "?", "esc", "left", "right"} {
 				s.press(key)
 				lines := strings.Split(s.render(), "\n")
 				for _, line := range lines {
@@ -53,7 +62,7 @@ func TestALongPathScrollsWithin80By24(t *testing.T) {
 		key  string
 		want []string
 	}{
-		{"home", []string{">  1 r1-", "Loss  Last  Mean  Best Worst Jitter Latency", "rate-limited", "↓ 21 more", "more findings", "Hop 1: r1-", "path changed", "q quit"}},
+		{"home", []string{">  1 r1-", "Loss  Mean StDev Latency", "? -> swp0–2", "rate-limited", "↓ 21 more", "more findings", "Hop 1: r1-", "path changed", "q quit"}},
 		{"end", []string{"> 30 192.0.2.99", "↑ 21 more", "Hop 30: 192.0.2.99"}},
 		{"l", []string{"r7-東京-xxxxxxxxxxxxxx ignores 50% of probes"}},
 		{"?", []string{"choose a router", "too big"}},

@@ -27,6 +27,7 @@ type Session struct {
 	paused   atomic.Bool
 	// changed holds a token when there is something new to show.
 	changed chan struct{}
+	lines   chan<- Line // nil unless rounds are streamed
 
 	mu sync.Mutex
 	// A late reply, or a verdict that takes a few rounds, changes what earlier rounds
@@ -34,6 +35,9 @@ type Session struct {
 	settled *record
 	recent  []round
 	current *record // nil if it has to be made again
+
+	streamed map[Event]bool
+	failure  error
 }
 
 // NewSession prepares a watch of target, with a round at each interval.
@@ -41,8 +45,7 @@ func NewSession(target trace.Target, o trace.Options, interval time.Duration, na
 	return &Session{target: target, options: o, interval: interval, names: names, changed: make(chan struct{}, 1), settled: &record{since: time.Now()}}
 }
 
-// Run probes until each flow has had its rounds, or with 0 until ctx ends.
-func (s *Session) Run(ctx context.Context, rounds int) error {
+func (s *Session) run(ctx context.Context, rounds int) error {
 	o := s.options
 	o.OnHop, o.OnPortInUse = s.preview, s.notePort
 	return trace.Monitor{Interval: s.interval, Rounds: rounds, Paused: s.paused.Load, OnRound: s.add, OnLateReply: s.correct}.Run(ctx, s.target.Address, o)
@@ -105,6 +108,7 @@ func (s *Session) add(finished trace.Round) {
 			s.recent[0], s.recent = round{}, s.recent[1:]
 		}
 	})
+	s.stream(finished, false)
 }
 
 func (s *Session) correct(corrected trace.Round) {
@@ -115,6 +119,7 @@ func (s *Session) correct(corrected trace.Round) {
 			s.recent[i], s.current = r, nil
 		}
 	})
+	s.stream(corrected, true)
 }
 
 func (s *Session) prepare(r trace.Round) round {

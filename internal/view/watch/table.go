@@ -1,6 +1,7 @@
 package watch
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/charmbracelet/x/ansi"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/view/natural"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 )
@@ -31,15 +33,22 @@ type column struct {
 	text func(Stats) string
 }
 
-var columns = []column{
-	{"Loss", 7, 7, func(s Stats) string { return when(s.Received > 0, lossText(s.Loss)) }},
-	{"Sent", 5, 1, func(s Stats) string { return when(s.Sent > 0, sentText(s.Sent)) }},
-	{"Last", 6, 5, func(s Stats) string { return when(s.Received > 0, millis(s.Last)) }},
-	{"Mean", 6, 6, func(s Stats) string { return when(s.Received > 0, millis(s.Mean)) }},
-	{"Best", 6, 2, func(s Stats) string { return when(s.Received > 0, millis(s.Best)) }},
-	{"Worst", 6, 4, func(s Stats) string { return when(s.Received > 0, millis(s.Worst)) }},
-	{"Jitter", 7, 3, func(s Stats) string { return when(s.Received > 1, millis(s.Jitter)) }},
-}
+var (
+	meanColumn   = column{"Mean", 6, 7, func(s Stats) string { return when(s.Received > 0, millis(s.Mean)) }}
+	worstColumn  = column{"Worst", 6, 5, func(s Stats) string { return when(s.Received > 0, millis(s.Worst)) }}
+	stdDevColumn = column{"StDev", 6, 6, func(s Stats) string { return when(s.hasStdDev(), millis(s.StdDev)) }}
+
+	columns = []column{
+		{"Loss", 7, 8, func(s Stats) string { return when(s.Received > 0, lossText(s.Loss)) }},
+		{"Sent", 5, 2, func(s Stats) string { return when(s.Sent > 0, sentText(s.Sent)) }},
+		{"Last", 6, 4, func(s Stats) string { return when(s.Received > 0 && !s.unordered, millis(s.Last)) }},
+		meanColumn,
+		{"Best", 6, 3, func(s Stats) string { return when(s.Received > 0, millis(s.Best)) }},
+		worstColumn,
+		{"Jitter", 7, 1, func(s Stats) string { return when(s.Received > 1 && !s.unordered, millis(s.Jitter)) }},
+		stdDevColumn,
+	}
+)
 
 func when(condition bool, text string) string {
 	if condition {
@@ -79,25 +88,35 @@ func millis(ms float64) string {
 	return fmt.Sprintf("%.0fs", ms/1000)
 }
 
+// part is one of the things that a router's cell can show.
+type part int
+
+const (
+	namePart part = iota
+	addressPart
+	interfacePart
+)
+
 // table lays rows out.
 type table struct {
 	style.Palette
 	target      netip.Addr
 	columns     []column
-	name, spark int   // widths
-	parts       []int // the width of each part of a router's cell that is shown
+	name, spark int // widths
+	shown       []part
+	widths      [interfacePart + 1]int // of each part that has another after it
 }
 
-// showParts settles on the first n parts of the routers' cells, and returns the
-// width that they need.
-func (t *table) showParts(rows []row, n int) (width int) {
-	t.parts = make([]int, n)
+// showParts settles on some parts of the routers' cells, and returns the width that they need.
+func (t *table) showParts(rows []row, shown ...part) (width int) {
+	t.shown = shown
+	clear(t.widths[:])
 	for i := range rows {
-		parts := t.router(&rows[i])[:n]
-		for j, part := range parts {
+		parts := t.router(&rows[i])
+		for j, p := range shown {
 			// A part that ends its cell may run on into the place of the next.
-			if join("", parts[j+1:]...) != "" {
-				t.parts[j] = max(t.parts[j], ansi.StringWidth(part))
+			if slices.ContainsFunc(shown[j+1:], func(later part) bool { return parts[later] != "" }) {
+				t.widths[p] = max(t.widths[p], ansi.StringWidth(parts[p]))
 			}
 		}
 	}
@@ -108,29 +127,39 @@ func (t *table) showParts(rows []row, n int) (width int) {
 }
 
 func (t *table) cell(r *row) (text string) {
-	for i, part := range t.router(r)[:len(t.parts)] {
-		text += part + spaces(t.parts[i]+2-ansi.StringWidth(part))
+	parts := t.router(r)
+	for j, p := range t.shown {
+		if !slices.ContainsFunc(t.shown[j+1:], func(later part) bool { return parts[later] != "" }) {
+			return text + parts[p]
+		}
+		text += fit(parts[p], t.widths[p]) + "  "
 	}
-	return strings.TrimRight(text, " ")
+	return text
 }
 
-// fitTable shares a screen's width among names, figures and the sparkline.
+// fitTable shares a screen's width among names, interfaces, figures and the
+// sparkline. Interfaces are worth more than all but three columns of figures.
 func fitTable(p style.Palette, r *Report, width int) table {
 	t := table{Palette: p, target: r.Target.Address, columns: slices.Clone(columns)}
 	room := width - gutter - 1 - minSpark
 	for _, c := range columns {
 		room -= c.width
 	}
-	need := t.showParts(r.rows, 1)
-	for len(t.columns) > 2 && (room < minName || len(t.columns) == len(columns) && room < min(need, fairName)) {
+	names, withInterfaces := t.showParts(r.rows, namePart), t.showParts(r.rows, namePart, interfacePart)
+	wanted := min(names, fairName) + withInterfaces - names
+	for len(t.columns) > 2 && room < minName || len(t.columns) > 3 && room < wanted {
 		least := slices.MinFunc(t.columns, func(a, b column) int { return a.keep - b.keep })
 		t.columns = slices.DeleteFunc(t.columns, func(c column) bool { return c.keep == least.keep })
 		room += least.width
 	}
-	for n := 3; n > 0; n-- {
-		if t.name = t.showParts(r.rows, n); t.name <= room {
-			break
-		}
+	if t.name = t.showParts(r.rows, namePart, addressPart, interfacePart); t.name > room {
+		t.name = t.showParts(r.rows, namePart, interfacePart)
+	}
+	// A long name is cut before its interfaces are, unless too little of it would be left.
+	if excess := t.name - room; excess > 0 && room >= fairName {
+		t.widths[namePart] = max(t.widths[namePart]-excess, min(t.widths[namePart], minName))
+	} else if excess > 0 {
+		t.name = t.showParts(r.rows, namePart)
 	}
 	t.name = min(t.name, max(room, minName))
 	t.spark = min(minSpark+room-t.name, historyLen)
@@ -160,17 +189,26 @@ func (t *table) router(r *row) []string {
 	} else if name == "" {
 		name, address = address, ""
 	}
-	crossing := report.Crossing(*reply)
-	// A line that changed with each flow could not be read.
+	// A line that changed with each flow could not be read, so it has every interface.
+	var ins, outs []string
 	for _, other := range r.responders {
 		if other.Address != reply.Address && address == reply.Address.String() {
 			address = ""
 		}
-		if c := report.Crossing(other.Responder); c != "" && c != crossing {
-			crossing = count(len(r.responders), "way")
-		}
+		in, out, _ := report.Way(other.Responder)
+		ins, outs = append(ins, in), append(outs, out)
 	}
+	crossing := when(join("", ins...)+join("", outs...) != "", interfaceList(ins)+" -> "+interfaceList(outs))
 	return []string{join(" ", t.Paint(style.Faint, reply.AS.String()), t.Paint(strong, report.Escape(name))), report.Escape(address), t.Paint(style.Cyan, crossing)}
+}
+
+// interfaceList names a few interfaces, and counts many.
+func interfaceList(names []string) string {
+	names = slices.Compact(slices.SortedFunc(slices.Values(slices.DeleteFunc(names, func(name string) bool { return name == "" })), natural.Compare))
+	if list := natural.List(names); len(names) < 2 || ansi.StringWidth(list) <= len(names[0])+8 {
+		return cmp.Or(list, "?")
+	}
+	return fmt.Sprintf("%s +%d", names[0], len(names)-1)
 }
 
 func (t *table) mark(r *row) string {

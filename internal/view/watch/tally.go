@@ -34,6 +34,8 @@ type Stats struct {
 	history []float64
 	// unshared and excused count the two kinds of probe in RateLimited.
 	unshared, excused int
+	// unordered is set if Last and Jitter are not known.
+	unordered bool
 }
 
 // limited reports whether there is enough rate limiting to speak of.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/evidence"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
@@ -21,13 +22,20 @@ const textWidth = 80
 func (r *Report) WriteText(w io.Writer, every bool) error {
 	p := style.Palette(style.WantsColour(w))
 	t := table{Palette: p, target: r.Target.Address, columns: columns}
-	t.name = t.showParts(r.rows, 2)
-	lines := []string{r.title(p) + ", from " + r.Started.Format(time.DateTime), t.heading()}
+	t.name = t.showParts(r.rows, namePart, addressPart)
+	// The log is in the watch's own time zone, and so is this.
+	made := join(" ", report.Made(r.Source, time.Time{}), when(!r.Started.IsZero(), "at "+r.Started.Format(time.DateTime+" MST")))
+	lines := []string{r.title(p), p.Paint(style.Faint, made), t.heading()}
 	for i := range r.rows {
 		row := &r.rows[i]
 		lines = append(lines, t.line(row, r.startsHop(i), false))
 		for _, responder := range row.responders {
 			lines = append(lines, r.beneath(p, row, responder, every)...)
+		}
+		if every {
+			for _, line := range row.pathLists(p) {
+				lines = append(lines, " "+line)
+			}
 		}
 	}
 	lines = append(append(lines, r.findingLines(p, textWidth)...), r.logLines(p, r.news(), textWidth)...)
@@ -44,22 +52,27 @@ func (r *Report) title(p style.Palette) string {
 		fmt.Sprintf("by %s every %gs", r.Protocol, r.Interval)) + when(r.Flows > 1, ", "+count(r.Flows, "flow"))
 }
 
-// verdict says how the path does from end to end.
-func (r *Report) verdict(p style.Palette) string {
-	rounds := " in " + count(r.Rounds, "round")
+// outcome says how the path does from end to end.
+func (r *Report) outcome() (string, style.Style) {
 	switch {
 	case r.Rounds == 0:
-		return p.Paint(style.Faint, "no round finished")
-	case r.flowsOut == r.Flows:
-		return p.Paint(style.Red, "OUTAGE, "+lossText(r.Loss)+" loss") + rounds
+		return "no round finished", style.Faint
+	case r.FlowsOut == r.Flows:
+		return "OUTAGE, " + lossText(r.Loss) + " loss", style.Red
 	case !r.Reached:
-		return p.Paint(style.Red, "not reached") + rounds
+		return "not reached", style.Red
 	case r.Loss > 0:
-		return p.Paint(style.Red, lossText(r.Loss)+" loss") + rounds
+		return lossText(r.Loss) + " loss", style.Red
 	case r.RateLimited > 0:
-		return p.Paint(style.Amber, "rate-limited, so loss is not known,") + rounds
+		return "rate-limited, so loss is not known", style.Amber
 	}
-	return p.Paint(style.Green, "no loss") + rounds
+	return "no loss", style.Green
+}
+
+// verdict is the outcome, and what it rests on.
+func (r *Report) verdict(p style.Palette) string {
+	text, colour := r.outcome()
+	return p.Paint(colour, text+when(colour == style.Amber, ",")) + when(r.Rounds > 0, " in "+count(r.Rounds, "round"))
 }
 
 // describe is one responder's address, kind of reply and figures.
@@ -74,7 +87,7 @@ func (r *Report) describe(p style.Palette, responder Responder) string {
 // beneath is what the table says of a responder under its router's line.
 func (r *Report) beneath(p style.Palette, of *row, responder Responder, every bool) (lines []string) {
 	several := len(of.responders) > 1
-	if several && !every { // each path has a line of its own
+	if several { // each path has a line of its own, and any list follows them
 		responder.Extensions.Multipath = icmpext.Multipath{}
 	}
 	for _, line := range report.Objects(responder.Responder, every, bool(p)) {
@@ -87,6 +100,26 @@ func (r *Report) beneath(p style.Palette, of *row, responder Responder, every bo
 		return []string{join("  ", lines[0], p.Paint(style.Faint, responder.figures()))}
 	}
 	return append([]string{spaces(gutter) + r.describe(p, responder)}, lines...)
+}
+
+// pathLists gives once the list of paths that each of a router's several responders repeats.
+func (r *row) pathLists(p style.Palette) (lines []string) {
+	if len(r.responders) < 2 {
+		return nil
+	}
+	var lists []icmpext.Multipath
+	for _, reply := range append(slices.Clone(r.responders), Responder{Responder: r.latest}) { // the latest states count
+		page := reply.Extensions.Multipath
+		if i := slices.IndexFunc(lists, func(l icmpext.Multipath) bool { return l.Total == page.Total }); i >= 0 {
+			evidence.MergePage(&lists[i], page)
+		} else if !page.IsZero() {
+			lists = append(lists, page)
+		}
+	}
+	for _, list := range lists {
+		lines = append(lines, report.Objects(trace.Responder{Extensions: icmpext.Extensions{Multipath: list}}, true, bool(p))...)
+	}
+	return lines
 }
 
 func (r Responder) figures() string {

@@ -71,9 +71,10 @@ func (h *Headers) homeAddress(options []byte) {
 	const pad1, home = 0, 201
 	for len(options) >= 2+16 {
 		size := 2 + int(options[1])
-		if options[0] == pad1 {
+		switch options[0] {
+		case pad1:
 			size = 1
-		} else if options[0] == home {
+		case home:
 			h.Origin = netip.AddrFrom16([16]byte(options[2:]))
 		}
 		options = options[min(size, len(options)):]

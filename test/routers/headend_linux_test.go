@@ -172,3 +172,30 @@ func TestUnderlayInAVRF(t *testing.T) {
 		l.AwaitCounter("pe", "underlay_from_overlay_side", 1)
 	})
 }
+
+// The head-end runs no daemon here: the routers beneath the tunnel answer by themselves.
+func TestTraceShowsRoutersThatDecapsulate(t *testing.T) {
+	l := start(t, "overlay")
+	for i, node := range []string{"head", "tail"} {
+		ends := [2]string{"192.0.2.1", "192.0.2.10"}
+		l.Sh(node, batch("ip", fmt.Sprintf(`link del vx0
+			link add tun up type gre local %s remote %s ttl inherit
+			route add 10.%d.0.0/24 dev tun
+			route add fd00:%[3]d::/64 dev tun`, ends[i], ends[1-i], 2-i)))
+	}
+	for node, back := range map[string]string{"u1": "192.0.2.1 fd01:1::1", "u2": "192.0.2.5 fd01:2::1"} {
+		l.Sh(node, "set -- "+back+"; ip route add 10.1.0.0/24 via $1; ip route add fd00:1::/64 via $2")
+		l.Serve(node, open+"[transit]\ndecapsulate = ['gre']")
+	}
+	for i, protocol := range []string{"-U", "-I"} {
+		result := l.Trace("a", protocol, "-q1", "-w20", targets[i])
+		if !result.Reached || len(result.Findings) != 0 || len(result.Hops) < 4 {
+			t.Fatalf("%+v", result)
+		}
+		for j, want := range []string{"u1 swp1>swp2", "u2 swp1>swp2"} {
+			if r := result.Hops[1+j].Responders; len(r) != 1 || !strings.HasPrefix(brief(r[0].Extensions.Router), want) {
+				t.Errorf("toward %s, hop %d: %+v", targets[i], 2+j, r)
+			}
+		}
+	}
+}

@@ -38,6 +38,8 @@ func (l *loop) reply(p *intercept.Packet) {
 	var err error
 	if l.outgoing, err = l.Answer(&p.Taken); err != nil {
 		l.sent(p.Kind, false, err)
+	} else if l.outgoing.Decapsulated {
+		l.outlet.add(responder.Decapsulated, &l.outgoing)
 	} else {
 		if p.Kind == responder.Error && l.fit.setup.Trial {
 			l.tryFirewall(l.outgoing)

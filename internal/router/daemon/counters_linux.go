@@ -45,6 +45,9 @@ type counters struct {
 // newCounters starts each at zero, so that a first event shows as a rise.
 func newCounters(overLimit func() (map[responder.Kind]uint64, error)) *counters {
 	c := &counters{overLimit: overLimit, outcomes: map[outcome]uint64{{responder.Expired, plainReply}: 0, {responder.Error, plainReply}: 0}}
+	for _, word := range []string{plainReply, extendedReply, failed} {
+		c.outcomes[outcome{responder.Decapsulated, word}] = 0
+	}
 	for _, r := range responder.Refusals() {
 		o := outcomeOf(r)
 		c.outcomes[o], c.outcomes[outcome{o.kind, extendedReply}], c.outcomes[outcome{o.kind, failed}] = 0, 0, 0

@@ -46,10 +46,11 @@ const internetworkControl = 0xC0
 
 var priorities = map[responder.Kind]int{
 	responder.Expired: intercept.ExpiredPriority, responder.Error: intercept.ErrorPriority, intercept.Trial: intercept.TrialPriority,
+	responder.Decapsulated: intercept.ExpiredPriority,
 }
 
 func openSenders(done report) (all senders, err error) {
-	for _, kind := range []responder.Kind{responder.Expired, responder.Error, responder.Underlay, responder.Probe, intercept.Trial} {
+	for _, kind := range []responder.Kind{responder.Expired, responder.Error, responder.Decapsulated, responder.Underlay, responder.Probe, intercept.Trial} {
 		for _, is4 := range []bool{true, false} {
 			box := &outbox{kind: kind, is4: is4, done: done, tos: internetworkControl}
 			if box.fd, err = box.open(); err == nil {

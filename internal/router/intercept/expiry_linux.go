@@ -71,6 +71,7 @@ func (e *expiry) addFamily(f family, audience *set, entered, arrived *chain) {
 // applyPolicy decides in the kernel, so that a source which is shown nothing
 // gets the kernel's own reply.
 func (e *expiry) applyPolicy(f family, c, next *chain) {
+	e.forExpiringTunnels(c, f, goTo(next))
 	for i, rule := range e.policy.Rules {
 		from := e.sourcesOf(i, f)
 		if from == nil {
@@ -181,9 +182,12 @@ func (e *expiry) hideRedirects(f family, audience *set) {
 	const why, redirectedHeader = "An expired packet earns no redirect", 4
 	if f.is4() {
 		e.output.add(why, f.icmpType(f.redirect), transportBytes(8+f.ttlAt, 1).is(1), f.to.in(audience), drop)
+		e.forQuotedTunnels(e.output, f, f.redirect, 8, transportBytes(8+f.ttlAt, 1).is(1), drop)
 		return
 	}
 	for _, option := range []uint32{40, 48} {
-		e.output.add(why, f.icmpType(f.redirect), transportBytes(option, 1).is(redirectedHeader), transportBytes(option+8+f.ttlAt, 1).is(2), f.to.in(audience), drop)
+		quotesRaised := all(transportBytes(option, 1).is(redirectedHeader), transportBytes(option+8+f.ttlAt, 1).is(2))
+		e.output.add(why, f.icmpType(f.redirect), quotesRaised, f.to.in(audience), drop)
+		e.forQuotedTunnels(e.output, f, f.redirect, option+8, quotesRaised, drop)
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/whichhop/whichhop/internal/router/netstate"
 	"github.com/whichhop/whichhop/internal/router/policy"
 )
@@ -56,10 +58,15 @@ func (b *builder) addDevices() {
 // entryChains returns, by family, a chain that notes the probes of those who may be shown the objects.
 func (b *builder) entryChains(objects policy.Reveal) map[string]*chain {
 	chains, limits := map[string]*chain{}, b.noteLimiter()
+	// Ordinary traffic may use traceroute's ports too, and must not crowd out the other notes.
+	distant := b.limiter("distant_notes", b.policy.PerSourcePerSecond, b.policy.ErrorsPerSecond)
 	for _, f := range families {
-		if audience := b.prefixSet("audience", f, b.policy.Audience(objects)); audience != nil {
+		if audience := b.audienceOf(f, objects); audience != nil {
 			c := b.chain("entered" + f.name)
+			b.forExpiringTunnels(c, f, limits.within(f, f.from), b.copyOver(enteredNote), accept)
 			c.add("The source is not shown this", f.from.notIn(audience), accept)
+			c.add("Note it, in case it is for a closed port here", f.ttl.above(notedTTL), distant.within(f, f.from), b.copyOver(enteredNote))
+			c.add("That is all for a high TTL", f.ttl.above(notedTTL), accept)
 			b.addNote(c, f, limits, enteredNote)
 			chains[f.name] = c
 		}
@@ -68,9 +75,12 @@ func (b *builder) entryChains(objects policy.Reveal) map[string]*chain {
 }
 
 func (b *builder) enterAt(hook *chain, entries map[string]*chain, only term) {
+	// From 33280 to 33535. These hooks cannot tell which ports are closed, nor which packets are for this router.
+	traceroutePort := all(protocol.is(unix.IPPROTO_UDP), destinationPort.hasBits(0xFF00, 33434&0xFF00))
 	for _, f := range families {
 		if c := entries[f.name]; c != nil {
 			hook.add("A packet that looks like a probe", etherType.is(f.etherType), f.ttl.atMost(notedTTL), only, goTo(c))
+			hook.add("UDP for one of traceroute's ports may be a probe whatever its TTL", etherType.is(f.etherType), traceroutePort, only, goTo(c))
 		}
 	}
 }

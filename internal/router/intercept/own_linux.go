@@ -61,7 +61,7 @@ func (t *transit) addOwnReplies() {
 	if t.setup.Features.Notrack {
 		untracked = untrack
 	}
-	if t.raises() {
+	if t.raises() || t.policy.Decapsulate != 0 {
 		dummy := termOf("ip saddr set 192.0.0.8", &expr.Immediate{Register: 1, Data: []byte{192, 0, 0, 8}}, ipv4.writeHeader(ipv4.sourceAt, 4))
 		c.add("With no IPv4 address, answer from the one that the kernel would", ipv4.from.is(0), ipv4.matches(), ipv4.carries(ExpiredPriority), dummy)
 		for _, f := range families {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
@@ -43,7 +44,7 @@ type transit struct {
 }
 
 func (b *builder) addTransit() {
-	if !b.reveals(policy.Anything) {
+	if !b.reveals(policy.Anything) && !slices.ContainsFunc(families, b.decapsulates) {
 		return
 	}
 	p, firewall := b.policy, b.setup.Firewall
@@ -63,7 +64,7 @@ func (b *builder) addTransit() {
 	t.addOwnReplies()
 	expiry := t.addExpiry()
 	for _, f := range families {
-		if audience := b.prefixSet("audience", f, p.Audience(policy.Anything)); audience != nil {
+		if audience := b.audienceOf(f, policy.Anything); audience != nil {
 			t.addNotes(f, audience, expiry)
 			t.addErrors(f, audience)
 		}
@@ -105,6 +106,9 @@ func (t *transit) addNotes(f family, audience *set, e *expiry) {
 	probesAt := func(hook *chain, name string) *chain {
 		c := t.chain(name + f.name)
 		hook.add("A probe from a source that is shown something", f.matches(), f.ttl.atMost(notedTTL), f.from.in(audience), sentToThisHost, t.alive, goTo(c))
+		if hook != t.forward {
+			t.forExpiringTunnels(hook, f, f.matches(), sentToThisHost, t.alive, goTo(c))
+		}
 		if hook != t.forward && t.setup.State.VRFs != nil {
 			c.add("A packet in a VRF comes by a second time", inLink.in(t.vrfDevices), accept)
 		}
@@ -142,6 +146,7 @@ func (t *transit) addErrors(f family, audience *set) {
 	for _, typ := range f.extensible {
 		t.output.add("An error that has room for objects", f.icmpType(typ), f.to.in(audience), t.alive, goTo(c))
 	}
+	t.forQuotedTunnels(t.output, f, f.timeExceeded, 8, t.alive, goTo(c))
 	c.add("Only the kernel's own errors are extended", sentByProcess, accept)
 	c.add("An error for this router stays as it is", outLink.is(netstate.Loopback), accept)
 	c.add("In a VRF it comes by again, with the real interface", outLink.in(t.vrfDevices), accept)
@@ -172,6 +177,12 @@ func (t *transit) addErrors(f family, audience *set) {
 // leaveToKernel passes the errors for a source that is shown nothing wherever
 // its packets arrive.
 func (t *transit) leaveToKernel(c *chain, f family) {
+	if t.decapsulates(f) {
+		silent := t.chain("silent" + f.name)
+		c.add("A rule may reveal nothing", jump(silent))
+		t.forQuotedTunnels(silent, f, f.timeExceeded, 8, back)
+		c = silent
+	}
 	var shown []netip.Prefix
 	for i, rule := range t.policy.Rules {
 		if !rule.Silent() {

@@ -1,9 +1,11 @@
 package netstate
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,7 +27,7 @@ type Remotes struct {
 
 // OpenRemotes opens the socket for look-ups.
 func OpenRemotes() (*Remotes, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	fd, err := nlattr.Open(unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("opening a socket for VXLAN look-ups: %w", err)
 	}
@@ -66,49 +68,25 @@ func (r *Remotes) Sends(l *Link, vni uint32, mac []byte, to netip.Addr) bool {
 	b := append(nlattr.Begin(r.request, unix.RTM_GETNEIGH, unix.NLM_F_REQUEST), unix.AF_BRIDGE, 0, 0, 0)
 	b = append(native.AppendUint32(b, l.Index), 0, 0, unix.NTF_SELF, 0)
 	r.request = nlattr.AppendUint32(nlattr.Append(b, unix.NDA_LLADDR, mac...), unix.NDA_VNI, vni)
-	e := parseForwarding(r.ask(unix.RTM_NEWNEIGH))
+	e := parseForwarding(r.ask())
 	return e.remote == to || e.nexthop != 0 && r.groupHas(e.nexthop, to)
 }
 
 // groupHas looks in a group of next hops, which EVPN makes for a host with several leaves.
 func (r *Remotes) groupHas(id uint32, address netip.Addr) bool {
-	const memberSize = 8
-	var members []uint32
-	for b := r.nexthop(id, unix.NHA_GROUP); len(b) >= memberSize; b = b[memberSize:] {
-		members = append(members, native.Uint32(b))
-	}
-	for _, member := range members {
-		if gateway, _ := netip.AddrFromSlice(r.nexthop(member, unix.NHA_GATEWAY)); gateway == address {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(r.nextHop(id).members, func(member uint32) bool { return r.nextHop(member).path.Gateway == address })
 }
 
-// nexthop returns an attribute of a nexthop object, which is valid until the next question.
-func (r *Remotes) nexthop(id uint32, attribute uint16) []byte {
-	const header = 8
-	b := append(nlattr.Begin(r.request, unix.RTM_GETNEXTHOP, unix.NLM_F_REQUEST), make([]byte, header)...)
+func (r *Remotes) nextHop(id uint32) nextHopObject {
+	b := append(nlattr.Begin(r.request, unix.RTM_GETNEXTHOP, unix.NLM_F_REQUEST), make([]byte, unix.SizeofNhmsg)...)
 	r.request = nlattr.AppendUint32(b, unix.NHA_ID, id)
-	body := r.ask(unix.RTM_NEWNEXTHOP)
-	for kind, v, rest := nlattr.Next(body[min(header, len(body)):]); v != nil; kind, v, rest = nlattr.Next(rest) {
-		if kind == attribute {
-			return v
-		}
-	}
-	return nil
+	return parseObject(r.ask())
 }
 
-// ask sends the request, and returns the body of an answer of that kind, or nil.
-func (r *Remotes) ask(want uint16) []byte {
-	if _, err := unix.Write(r.fd, nlattr.End(r.request)); err != nil {
-		return nil
-	}
-	n, _ := unix.Read(r.fd, r.reply)
-	if kind, body, _ := nlattr.NextMessage(r.reply[:max(n, 0)]); kind == want {
-		return body
-	}
-	return nil
+// ask sends the request. It returns the answer's body, or nil if there is no such entry.
+func (r *Remotes) ask() []byte {
+	_, body, _ := nlattr.Ask(r.fd, nlattr.End(r.request), r.reply)
+	return body
 }
 
 // forwarding is an entry of a forwarding database, with one of its remotes.
@@ -123,18 +101,9 @@ func parseForwarding(b []byte) (e forwarding) {
 	if len(b) < unix.SizeofNdMsg || b[0] != unix.AF_BRIDGE {
 		return e
 	}
-	e.link = native.Uint32(b[4:])
-	for kind, v, rest := nlattr.Next(b[unix.SizeofNdMsg:]); v != nil; kind, v, rest = nlattr.Next(rest) {
-		switch {
-		case kind == unix.NDA_LLADDR:
-			e.floods = string(v) == "\x00\x00\x00\x00\x00\x00"
-		case kind == unix.NDA_DST:
-			e.remote, _ = netip.AddrFromSlice(v)
-		case kind == ndaSourceVNI && len(v) == 4:
-			e.vni = native.Uint32(v)
-		case kind == ndaNexthop && len(v) == 4:
-			e.nexthop = native.Uint32(v)
-		}
-	}
+	attributes := b[unix.SizeofNdMsg:]
+	e.link, e.floods = native.Uint32(b[4:]), bytes.Equal(nlattr.Find(attributes, unix.NDA_LLADDR), make([]byte, 6))
+	e.vni, e.nexthop = nlattr.Uint32(nlattr.Find(attributes, ndaSourceVNI)), nlattr.Uint32(nlattr.Find(attributes, ndaNexthop))
+	e.remote, _ = netip.AddrFromSlice(nlattr.Find(attributes, unix.NDA_DST))
 	return e
 }

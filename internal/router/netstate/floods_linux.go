@@ -2,6 +2,7 @@ package netstate
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"os"
 	"sync"
@@ -51,18 +52,14 @@ func (f *floodLists) follow(ctx context.Context, known func()) {
 }
 
 func dumpAndSubscribe() (*os.File, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	fd, err := nlattr.Open(unix.NETLINK_ROUTE, unix.RTNLGRP_NEIGH)
 	if err != nil {
 		return nil, err
 	}
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // a smaller one only overflows sooner
-	request := append(nlattr.Begin(nil, unix.RTM_GETNEIGH, unix.NLM_F_REQUEST|unix.NLM_F_DUMP), unix.AF_BRIDGE)
-	if err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: 1 << (unix.RTNLGRP_NEIGH - 1)}); err == nil {
-		_, err = unix.Write(fd, nlattr.End(append(request, make([]byte, unix.SizeofNdMsg-1)...)))
-	}
-	if err != nil {
-		_ = unix.Close(fd)
-		return nil, err
+	nlattr.Enlarge(fd, 4<<20)
+	header := [unix.SizeofNdMsg]byte{unix.AF_BRIDGE}
+	if _, err := unix.Write(fd, nlattr.End(append(nlattr.Begin(nil, unix.RTM_GETNEIGH, unix.NLM_F_REQUEST|unix.NLM_F_DUMP), header[:]...))); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
 	}
 	return os.NewFile(uintptr(fd), "netlink"), nil
 }

@@ -88,29 +88,23 @@ func (s *State) mapTenants(links []netlink.Link) error {
 
 // readVLANs asks for itself, because the library does not say which port a VNI belongs to.
 func readVLANs() (map[int]portVLANs, error) {
-	request := nl.NewNetlinkRequest(unix.RTM_GETLINK, unix.NLM_F_DUMP)
-	request.AddData(nl.NewIfInfomsg(unix.AF_BRIDGE))
-	request.AddData(nl.NewRtAttr(unix.IFLA_EXT_MASK, nl.Uint32Attr(uint32(nl.RTEXT_FILTER_BRVLAN))))
-	messages, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWLINK)
-	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
-		return nil, err
+	header, ports := [unix.SizeofIfInfomsg]byte{unix.AF_BRIDGE}, map[int]portVLANs{}
+	request := nlattr.AppendUint32(header[:], unix.IFLA_EXT_MASK, uint32(nl.RTEXT_FILTER_BRVLAN))
+	err := nlattr.Dump(unix.NETLINK_ROUTE, unix.RTM_GETLINK, request, func(_ uint16, body []byte) error {
+		index := int(nl.DeserializeIfInfomsg(body).Index)
+		port := ports[index]
+		port.add(nlattr.Find(body[unix.SizeofIfInfomsg:], unix.IFLA_AF_SPEC))
+		ports[index] = port
+		return nil
+	})
+	if errors.Is(err, nlattr.ErrInterrupted) { // by a change that will have the state read again
+		err = nil
 	}
-	ports := map[int]portVLANs{}
-	for _, m := range messages {
-		index := int(nl.DeserializeIfInfomsg(m).Index)
-		for kind, v, rest := nlattr.Next(m[unix.SizeofIfInfomsg:]); v != nil; kind, v, rest = nlattr.Next(rest) {
-			if kind == unix.IFLA_AF_SPEC {
-				port := ports[index]
-				port.add(v)
-				ports[index] = port
-			}
-		}
-	}
-	return ports, nil
+	return ports, err
 }
 
 func (p *portVLANs) add(b []byte) {
-	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
+	for kind, v := range nlattr.All(b) {
 		switch {
 		case kind == nl.IFLA_BRIDGE_VLAN_INFO && len(v) >= 4:
 			flags, id := native.Uint16(v), native.Uint16(v[2:])
@@ -128,7 +122,7 @@ func (p *portVLANs) add(b []byte) {
 func (p *portVLANs) addVNIs(b []byte) {
 	var vni uint32
 	var id, flags uint16
-	for kind, v, rest := nlattr.Next(b); v != nil; kind, v, rest = nlattr.Next(rest) {
+	for kind, v := range nlattr.All(b) {
 		switch {
 		case kind == nl.IFLA_BRIDGE_VLAN_TUNNEL_ID && len(v) >= 4:
 			vni = native.Uint32(v)

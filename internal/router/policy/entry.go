@@ -151,7 +151,7 @@ func number[T uint8 | uint16 | uint32](into *T, e entry, most T) error {
 }
 
 // wordSet sets a bit for each word of the entry, by its place in known.
-func wordSet[T Reveal | Fields | Objects](into *T, e entry, known []string) error {
+func wordSet[T Reveal | Fields | Objects | Outer](into *T, e entry, known []string) error {
 	if e.shape != list {
 		return fmt.Errorf("expected a list of any of %q", known)
 	}

@@ -94,7 +94,7 @@ func (p *Policy) apply(e entry) error {
 	section, _, _ := strings.Cut(e.key, ".")
 	known := keysUnder(section)
 	if known == nil {
-		known = []string{"[[rule]]", "[node]", "[probe]", "[underlay]", "[limits]", "[intercept]", "[wire]", "[metrics]"}
+		known = []string{"[[rule]]", "[node]", "[probe]", "[underlay]", "[transit]", "[limits]", "[intercept]", "[wire]", "[metrics]"}
 	}
 	return fmt.Errorf("unknown key; expected one of %s", strings.Join(known, ", "))
 }

@@ -76,6 +76,8 @@ type Policy struct {
 	Forwarding Forwarding
 	LogGroup   uint16
 	Wire       icmpext.Options
+	// Decapsulate holds the tunnels whose inner source is answered when the outer TTL runs out here.
+	Decapsulate Outer
 	// MaxQuote is the most that an extended error quotes, or zero to let the packet decide.
 	MaxQuote uint16
 	// MetricsListen is absent where no metrics are served.
@@ -222,6 +224,18 @@ const (
 )
 
 var objectWords = []string{"interface", "node", "mpls"}
+
+// Outer is a set of the headers that may be around an IP packet.
+type Outer uint16
+
+// The headers, in the order of outerWords.
+const (
+	InIPv4 Outer = 1 << iota
+	InIPv6
+	InGRE
+)
+
+var outerWords = []string{"ipv4", "ipv6", "gre"}
 
 // Tunnels says what a tunnel's ends do.
 type Tunnels struct {

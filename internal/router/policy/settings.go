@@ -40,6 +40,8 @@ var settings = map[string]func(*Policy, entry) error{
 	"underlay.max_payload":   func(p *Policy, e entry) error { return number(&p.Underlay.MaxPayload, e, maxPayload) },
 	"underlay.propagate_ttl": func(p *Policy, e entry) error { return flag(&p.Underlay.PropagateTTL, e) },
 
+	"transit.decapsulate": func(p *Policy, e entry) error { return wordSet(&p.Decapsulate, e, outerWords) },
+
 	"probe.enabled":       func(p *Policy, e entry) error { return flag(&p.Probe.Enabled, e) },
 	"probe.local_from":    func(p *Policy, e entry) error { return p.Probe.LocalFrom.set(e) },
 	"probe.neighbor_from": func(p *Policy, e entry) error { return p.Probe.NeighborFrom.set(e) },

@@ -34,9 +34,12 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	if arrival != nil && arrival.IsVRF() { // it stands in for the interface by now
 		arrival = r.linkIn(vrf, noted.arrival)
 	}
+	r.query = netstate.Query{Packet: p, Arrival: t.Arrival, VRF: vrf, Mark: noted.mark}
+	seen := routing{arrival, t.Departure, t.HopHash, t.HasHopHash, noted.markKnown || r.State.Rules.Marks == 0}
+	if reply, ok := r.answerInnerSource(&seen, noted.member); ok {
+		return reply, nil
+	}
 	if rule := r.Policy.Least(&p, r.arrivalAt(arrival, vrf)); rule != nil {
-		r.query = netstate.Query{Packet: p, Arrival: t.Arrival, VRF: vrf, Mark: noted.mark}
-		seen := routing{arrival, t.Departure, t.HopHash, t.HasHopHash, noted.markKnown || r.State.Rules.Marks == 0}
 		out, route := r.routedWay(&seen, rule.Reveal&policy.Multipath != 0)
 		r.revealCached(rule, arrival, noted.member, out)
 		r.listPaths(rule, route)
@@ -44,16 +47,22 @@ func (r *Responder) answerExpired(t *Taken) (Reply, error) {
 	if err := r.encode(); err != nil {
 		return Reply{}, err
 	}
-	const precedence, typeOfService = 0xC0, 0x1E
-	reply := Reply{Message: r.buffer, Destination: p.Source, Link: vrf, Extended: r.quoteLength() != 0}
-	if p.Source.Is4() {
-		reply.TOS = precedence | p.TrafficClass&typeOfService
-	}
+	reply := r.replyAbout(&p, vrf)
 	if noted.mark != 0 && r.Routes.ReflectsMark(p.Source) {
 		reply.Mark = noted.mark
 	}
 	r.sendAsTheKernelWould(&reply, &p, arrival, t.Departure)
 	return reply, nil
+}
+
+// replyAbout addresses the encoded message to a packet's source.
+func (r *Responder) replyAbout(p *icmpext.Packet, vrf uint32) Reply {
+	const precedence, typeOfService = 0xC0, 0x1E
+	reply := Reply{Message: r.buffer, Destination: p.Source, Link: vrf, Extended: r.quoteLength() != 0}
+	if p.Source.Is4() {
+		reply.TOS = precedence | p.TrafficClass&typeOfService
+	}
+	return reply
 }
 
 // routedWay is wayOut, which it spares for a gateway that this batch has met.

@@ -16,8 +16,13 @@ func (r *Responder) replace(t *Taken) (Reply, error) {
 		return Reply{}, errUnreadable
 	}
 	reply := Reply{Message: outer.Payload, Source: outer.Source, Destination: outer.Destination, Link: r.vrfOf(t.Departure), Mark: t.Mark, TOS: outer.TrafficClass}
-	if reply.Extended = r.extend(&outer, reply.Link); reply.Extended {
-		reply.Message = r.buffer
+	if seen, member, ok := r.recall(&outer, reply.Link); ok {
+		if inner, ok := r.answerInnerSource(&seen, member); ok {
+			return inner, nil
+		}
+		if reply.Extended = r.extend(&seen, member); reply.Extended {
+			reply.Message = r.buffer
+		}
 	}
 	// A source or a hash of ours could route it another way. IPsec needs the route that it was given.
 	if !t.ForIPsec {
@@ -26,16 +31,16 @@ func (r *Responder) replace(t *Taken) (Reply, error) {
 	return reply, nil
 }
 
-// extend reports whether it has added objects. The type, code, MTU and pointer
-// stay as they are, and so does any object that the error has already.
-func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
+// recall makes an error of the kernel's the message, and the packet that it
+// quotes the query. It returns what was noted of that packet's way.
+func (r *Responder) recall(outer *icmpext.Packet, vrf uint32) (seen routing, member uint32, ok bool) {
 	m := &r.message
 	if m.Parse(icmpext.FamilyOf(outer.Source), outer.Payload, r.Policy.Wire) != nil || !m.Extensions.Underlay.IsZero() {
-		return false
+		return seen, 0, false
 	}
 	p, ok := icmpext.ParsePacket(m.Quote)
 	if !ok || p.Source != outer.Destination {
-		return false
+		return seen, 0, false
 	}
 	// Of a translated packet, only what was noted before NAT is found.
 	noted := r.sightings.take(m.Quote, &p)
@@ -46,20 +51,25 @@ func (r *Responder) extend(outer *icmpext.Packet, vrf uint32) bool {
 	if noted.ttl == 1 && p.TTL == 2 {
 		undoRaise(m, outer.Payload)
 	}
-	rule := r.Policy.Least(&p, r.arrivalAt(arrival, vrf))
-	if rule == nil {
-		return false
-	}
-
 	r.query = netstate.Query{Packet: p, VRF: vrf, Mark: noted.mark, Fragment: isFragment(m.Quote)}
 	if noted.markKnown {
 		r.query.Arrival = noted.arrival
 	}
-	out, route := r.wayOut(&routing{arrival: arrival, departure: noted.departure, asRouted: noted.markKnown || !r.Firewall.NAT && !r.State.Rules.Selective})
-	if m.Reason() == icmpext.HostUnreachable && noted.departure == 0 && !r.unresolved(out) {
+	return routing{arrival: arrival, departure: noted.departure, asRouted: noted.markKnown || !r.Firewall.NAT && !r.State.Rules.Selective}, noted.member, true
+}
+
+// extend reports whether it has added objects. The type, code, MTU and pointer
+// stay as they are, and so does any object that the error has already.
+func (r *Responder) extend(seen *routing, member uint32) bool {
+	m, rule := &r.message, r.Policy.Least(&r.query.Packet, r.arrivalAt(seen.arrival, r.query.VRF))
+	if rule == nil {
+		return false
+	}
+	out, route := r.wayOut(seen)
+	if m.Reason() == icmpext.HostUnreachable && seen.departure == 0 && !r.unresolved(out) {
 		out = way{} // the error comes seconds after its packet, and the route may be a new one
 	}
-	r.reveal(rule, arrival, noted.member, out)
+	r.reveal(rule, seen.arrival, member, out)
 	if m.Reason() == icmpext.TimeExceeded && m.Extensions.Multipath.IsZero() {
 		r.listPaths(rule, route)
 	}

@@ -48,6 +48,7 @@ type Responder struct {
 	cached         cachedObjects
 	gateways       gateways
 	sightings      sightings
+	innerLimits    sourceLimits
 	ports          [4]byte
 	// sawOffload is set once any route has been found to be offloaded.
 	sawOffload bool

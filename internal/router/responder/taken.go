@@ -14,6 +14,9 @@ const (
 	Underlay Kind = "underlay"
 )
 
+// Decapsulated is the kind of a reply to the packet inside a tunnel's expired one.
+const Decapsulated Kind = "decapsulated"
+
 // The kinds for [Responder.Note]: copies of a packet that goes on its way, made
 // ahead of the firewall, just before routing, and after it.
 const (
@@ -58,6 +61,8 @@ type Reply struct {
 	TOS uint8
 	// Extended is set where a rule let the message have objects, and for PROBE.
 	Extended bool
+	// Decapsulated is set for a reply of that kind, whatever kind its packet was taken as.
+	Decapsulated bool
 	// Final is set where the kernel has no use for the underlay's error, and
 	// might send a second reply if it got it.
 	Final bool

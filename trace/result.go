@@ -163,6 +163,15 @@ func (r *Responder) reason() icmpext.Reason {
 	return icmpext.FamilyOf(r.Address).Reason(r.ICMP.Type, r.ICMP.Code)
 }
 
+// Describe returns the reply's [Responder.Reason] in words, with what its code
+// adds, as in "unreachable: headers too long".
+func (r Responder) Describe() string {
+	if r.ICMP == nil {
+		return icmpext.NotAnError.String()
+	}
+	return icmpext.FamilyOf(r.Address).Describe(r.ICMP.Type, r.ICMP.Code)
+}
+
 // Arrived reports whether the reply shows that a probe arrived at target: an
 // answer from any of its addresses, or its Port Unreachable. Time Exceeded from
 // the target's address does not, as a NAT can send that; nor does Port Unreachable

@@ -152,7 +152,7 @@ func (c *CSV) emit(record *csvRecord, header bool) {
 	row.put("multipath_total", number("", uint32(e.Multipath.Total)))
 	row.put("multipath_members", cellList(e.Multipath.Members, func(m icmpext.Member) string { return memberObject(m).String() }))
 	row.router("underlay_", &e.Underlay)
-	row.put("unknown", cellList(e.Unknown, unknownText))
+	row.put("unknown", cellList(withoutColumns(e), unknownText))
 	row.put("unreadable", Escape(r.Unreadable))
 	row.put("links", record.links)
 	row.put("complete", complete)

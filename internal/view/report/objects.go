@@ -1,6 +1,7 @@
 package report
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"strconv"
@@ -48,6 +49,14 @@ func labelText(l icmpext.Label) string {
 
 func pointerText(pointer uint32) string {
 	return fmt.Sprintf("%d: the headers pass the router's limit at this byte", pointer)
+}
+
+// withoutColumns returns the objects that CSV has no column for.
+func withoutColumns(e *icmpext.Extensions) []icmpext.Object {
+	if e.Pointer == 0 {
+		return e.Unknown
+	}
+	return append(slices.Clip(e.Unknown), icmpext.Object{Class: 4, CType: 1, Payload: binary.BigEndian.AppendUint32(nil, e.Pointer)})
 }
 
 func unknownText(o icmpext.Object) string {
@@ -144,7 +153,7 @@ func origin(r trace.Responder) string {
 func stopMark(r *topology.Router, target trace.Target) string {
 	for _, reply := range r.Replies {
 		if m := mark(reply, target.Address); m != "" {
-			return m + " " + reply.Reason().String()
+			return m + " " + reply.Describe()
 		}
 	}
 	return ""

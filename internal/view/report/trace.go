@@ -135,7 +135,7 @@ func (t Trace) Summary(r trace.Result, interrupted bool) error {
 		last := r.Hops[len(r.Hops)-1]
 		for _, responder := range last.Responders {
 			if mark(responder, r.Target.Address) != "" {
-				verdict.text = fmt.Sprintf("not reached: %s at hop %d", responder.Reason(), last.TTL)
+				verdict.text = fmt.Sprintf("not reached: %s at hop %d", responder.Describe(), last.TTL)
 			}
 		}
 	}

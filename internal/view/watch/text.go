@@ -77,7 +77,7 @@ func (r *Report) verdict(p style.Palette) string {
 
 // describe is one responder's address, kind of reply and figures.
 func (r *Report) describe(p style.Palette, responder Responder) string {
-	kind := responder.Reason().String()
+	kind := responder.Describe()
 	if responder.Arrived(r.Target.Address) {
 		kind = "the target"
 	}

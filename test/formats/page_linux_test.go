@@ -89,6 +89,10 @@ func TestPageShowsFaults(t *testing.T) {
 	b.expect(`all("figure > svg .wire path").filter(p => getComputedStyle(p).strokeDasharray != "none").map(p => p.parentNode.classList[1])`, "dead")
 	b.expect(clashes, "")
 
+	b.open(show(t, read(t, "testdata/8ef9c9a/watch-dead-branch.json"), "html"))
+	b.expect(wires, "b swp2 > c\nb swp3 > DEAD (incomplete)\nc swp2 > e\ne swp3 > 10.2.0.2\nsource > b swp1")
+	b.expect(clashes, "")
+
 	b.open(show(t, read(t, released+"silent.json"), "html"))
 	b.expect(wires+`.includes("e swp3 > no answer")`, "true")
 	b.expect(`all(".hop").at(-1).innerText`, "4–5\nno answer to 6 probes")

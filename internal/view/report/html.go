@@ -116,7 +116,7 @@ func newSection(id string, f Finished) section {
 	s.NoFindings, s.Caveat = noFindings(f)
 	if w := f.Watch; w != nil {
 		s.Verdict, s.Class, s.NoFindings, s.Caveat = w.Verdict, "bad", "No findings.", ""
-		if s.Facts = s.Facts[:len(s.Facts)-1]; w.Good {
+		if s.Facts = s.Facts[:2]; w.Good { // the protocol and the probes
 			s.Class = "good"
 		}
 	}
@@ -136,7 +136,7 @@ func newSection(id string, f Finished) section {
 	}
 	s.addHops(f.Result, at)
 	if s.Drawing = draw(f, m, anchor, s.hopID); s.Drawing != nil {
-		if s.Above, s.Least = 150+findingsHeight(len(s.Findings)), s.Drawing.Height; f.Graph != nil {
+		if s.Above, s.Least = 195+findingsHeight(len(s.Findings)), s.Drawing.Height; f.Graph != nil {
 			s.Least = s.Drawing.Height * 2 / 3
 		}
 		s.Legend = slices.DeleteFunc([]legend{{"tunnel", "tunnel"}, {"dead", "dead link"}, {"faulty", "faulty link"}, {"silent", "no answer"}, {"idle", "listed, not followed"}},

@@ -6,11 +6,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 
 	"github.com/whichhop/whichhop/internal/probing/identity"
-	"github.com/whichhop/whichhop/internal/view/report"
-	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -97,24 +94,3 @@ func pooled(responders []Responder) (all Stats) {
 
 // hasStdDev is false of one round trip, and of a report that was saved without it.
 func (s Stats) hasStdDev() bool { return s.Received > 1 && (s.StdDev > 0 || s.Worst-s.Best < 0.002) }
-
-// AsTrace returns the routers that are in use, with the report as their caption.
-func (r *Report) AsTrace() report.Finished {
-	result := trace.Result{
-		Schema: r.Schema, Target: r.Target, Protocol: r.Protocol, Started: r.Started, Source: r.Source,
-		Reached: r.Reached, ProbesSent: r.ProbesSent, Discarded: r.Discarded, Findings: r.Findings,
-	}
-	for _, hop := range r.Hops {
-		h := trace.Hop{TTL: hop.TTL, Sent: hop.Sent}
-		for _, x := range hop.Responders {
-			if !x.Former {
-				h.Responders = append(h.Responders, x.Responder)
-			}
-		}
-		result.Hops = append(result.Hops, h)
-	}
-	var table strings.Builder
-	_ = r.WriteText(&table, true) // a builder cannot fail
-	_, colour := r.outcome()
-	return report.Finished{Result: result, Watch: &report.Watch{Verdict: r.verdict(false), Good: colour == style.Green, Table: table.String()}}
-}

@@ -187,6 +187,8 @@ func scripted(t *testing.T, s script) *bench {
 	var running sync.WaitGroup
 	t.Cleanup(func() { device.Close(); running.Wait() })
 	b.Sh("a", "ip link set tun0 up; ip address add 10.1.0.1/8 dev tun0; ip address add fd00:1::1/16 dev tun0 nodad")
+	// The kernel adds an IPv6 address's own route a little later, and until then drops what comes for it.
+	b.Sh("a", "until ip -6 route show table local | grep -q '^local fd00:1::1 '; do sleep 0.01; done")
 	running.Go(func() {
 		for buffer := make([]byte, 1<<16); ; {
 			n, err := device.Read(buffer)

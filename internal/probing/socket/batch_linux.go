@@ -16,14 +16,9 @@ import (
 	"github.com/whichhop/whichhop/internal/mmsg"
 )
 
-const (
-	// sendAttempts allows for sends that fail only to report an ICMP error that
-	// has joined the socket's queue.
-	sendAttempts = 64
-	// readLimit bounds how long other programs' traffic on a raw socket can keep
-	// the caller from sending.
-	readLimit = 16384
-)
+// sendAttempts allows for sends that fail only to report an ICMP error that has
+// joined the socket's queue.
+const sendAttempts = 64
 
 // batch is the memory of one sendmmsg or recvmmsg.
 type batch struct {
@@ -132,11 +127,7 @@ func (s *linuxSocket) explain(err error, d *descriptor, p *Outgoing) error {
 			kept.Data = bytes.Clone(in.Data)
 			s.backlog = append(s.backlog, kept)
 		})
-		size := d.family.HeaderLen() + len(p.Data)
-		if s.Protocol == UDP {
-			size += 8
-		}
-		return &TooBigError{Size: size, MTU: d.linkMTU, Cause: err}
+		return &TooBigError{Size: s.sizeOf(p), MTU: d.linkMTU, Cause: err}
 	case errors.Is(err, unix.EINVAL) && s.ExtendedEcho && !d.raw:
 		return fmt.Errorf("%w (ping sockets carry PROBE from Linux 5.13 on)", err)
 	}
@@ -215,9 +206,7 @@ func (s *linuxSocket) read(d *descriptor, in *Incoming, control []byte, queued b
 		case level == unix.SOL_IPV6 && typ == unix.IPV6_PKTINFO && len(data) >= 16:
 			in.Local = netip.AddrPortFrom(netip.AddrFrom16([16]byte(data)), 0)
 		case level == unix.SOL_SOCKET && typ == unix.SCM_TIMESTAMPNS:
-			// The stamp is wall-clock time. Only the time spent in the queue is
-			// taken from it, so that round trips stay on the monotonic clock.
-			in.At = in.At.Add(-max(in.At.Sub(stamp(data, in.At)), 0))
+			in.At = arrival(in.At, stamp(data, in.At))
 		}
 		control = rest
 	}

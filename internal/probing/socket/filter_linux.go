@@ -2,7 +2,6 @@ package socket
 
 import (
 	"encoding/binary"
-	"math"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -11,20 +10,17 @@ import (
 // A raw socket is given every packet of its protocol. These filters keep other
 // programs' traffic from filling it.
 
-const icmpHeaderLen = 8
-
-var (
-	pass = bpf.RetConstant{Val: math.MaxUint16}
-	drop = bpf.RetConstant{}
-)
-
 // attach runs a program with the offset of the transport header in register X.
 func attach(d *descriptor, steps ...bpf.Instruction) error {
 	var findTransport bpf.Instruction = bpf.LoadMemShift{} // only IPv4 delivers its header
 	if d.family == ipv6 {
 		findTransport = bpf.LoadConstant{Dst: bpf.RegX}
 	}
-	program, err := bpf.Assemble(append([]bpf.Instruction{findTransport}, steps...))
+	return setFilter(d.fd, append([]bpf.Instruction{findTransport}, steps...))
+}
+
+func setFilter(fd int, steps []bpf.Instruction) error {
+	program, err := bpf.Assemble(steps)
 	if err != nil {
 		return err
 	}
@@ -32,20 +28,15 @@ func attach(d *descriptor, steps ...bpf.Instruction) error {
 	for i, step := range program {
 		filter[i] = unix.SockFilter{Code: step.Op, Jt: step.Jt, Jf: step.Jf, K: step.K}
 	}
-	return unix.SetsockoptSockFprog(d.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
 }
 
 // filterAnswers passes what can answer a probe.
 func (s *linuxSocket) filterAnswers(d *descriptor) error {
 	if s.Protocol == TCP {
-		const flags, synOrReset = 13, 0x06
-		return attach(d, bpf.LoadIndirect{Off: flags, Size: 1}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: synOrReset, SkipFalse: 1}, pass, drop)
+		return attach(d, bpf.LoadIndirect{Off: tcpFlagsAt, Size: 1}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: synOrReset, SkipFalse: 1}, pass, drop)
 	}
-	_, reply := EchoTypes(d.family.Family)
-	if s.ExtendedEcho {
-		reply = d.family.ProbeReplyType()
-	}
-	return attach(d, bpf.LoadIndirect{Size: 1}, bpf.JumpIf{Val: uint32(reply), SkipFalse: 1}, pass, drop)
+	return attach(d, bpf.LoadIndirect{Size: 1}, bpf.JumpIf{Val: uint32(s.replyType(d.family.Family)), SkipFalse: 1}, pass, drop)
 }
 
 // filterErrors passes what may quote the only target's address, or else the

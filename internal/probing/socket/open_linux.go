@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net/netip"
 	"os"
 	"time"
@@ -13,9 +12,6 @@ import (
 
 	"github.com/whichhop/whichhop/icmpext"
 )
-
-// largeBuffer holds the replies that come while the caller is busy.
-const largeBuffer = 8 << 20
 
 // family names the socket options of one version of IP.
 type family struct {
@@ -28,12 +24,14 @@ var (
 	ipv6 = &family{icmpext.IPv6, unix.AF_INET6, unix.SOL_IPV6, unix.IPV6_HOPLIMIT, unix.IPV6_TCLASS, unix.IPV6_RECVERR, unix.IPV6_RECVERR_RFC4884, unix.IPV6_MTU_DISCOVER}
 )
 
-func familyOf(a netip.Addr) *family {
-	if a.Is4() {
+func optionsOf(f icmpext.Family) *family {
+	if f == icmpext.IPv4 {
 		return ipv4
 	}
 	return ipv6
 }
+
+func familyOf(a netip.Addr) *family { return optionsOf(icmpext.FamilyOf(a)) }
 
 // descriptor is one of the kernel's sockets. None that sends is connected: a
 // connected socket gives its packets a random hash, which routers across a veth
@@ -80,6 +78,9 @@ type linuxSocket struct {
 }
 
 func openSystem(c Config) (Socket, error) {
+	if portableIsSelected() {
+		return openPortable(c)
+	}
 	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create1", err)
@@ -126,18 +127,19 @@ func (s *linuxSocket) open(f *family, typ, protocol int) (*descriptor, error) {
 	return d, nil
 }
 
-func (s *linuxSocket) steer(fd int, f *family) error {
-	if s.Interface != "" {
-		if err := unix.BindToDevice(fd, s.Interface); err != nil {
-			return fmt.Errorf("interface %q: %w", s.Interface, err)
+// steer sets what a route may depend on.
+func (c *Config) steer(fd int, f *family) error {
+	if c.Interface != "" {
+		if err := unix.BindToDevice(fd, c.Interface); err != nil {
+			return fmt.Errorf("interface %q: %w", c.Interface, err)
 		}
 	}
-	if s.Mark != 0 {
-		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(s.Mark)); err != nil {
+	if c.Mark != 0 {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(c.Mark)); err != nil {
 			return fmt.Errorf("a firewall mark needs root or CAP_NET_ADMIN: %w", err)
 		}
 	}
-	if err := unix.SetsockoptInt(fd, f.level, f.class, int(s.TrafficClass)); err != nil {
+	if err := unix.SetsockoptInt(fd, f.level, f.class, int(c.TrafficClass)); err != nil {
 		return fmt.Errorf("set the traffic class: %w", err)
 	}
 	return nil
@@ -156,15 +158,12 @@ func (s *linuxSocket) Bind(local netip.AddrPort) (netip.AddrPort, error) {
 		if taken.holder, err = s.open(sender.family, unix.SOCK_STREAM, unix.IPPROTO_TCP); err != nil {
 			return local, err
 		}
-		if err := s.bind(taken.holder, local); err != nil {
+		if local, err = s.zones.bind(taken.holder.fd, local); err != nil {
 			s.close(taken.holder)
 			return local, err
 		}
-		local = taken.holder.local
-	default: // nothing reserves an Echo identifier for a raw socket
-		for wanted := local.Port(); local.Port() == 0 || wanted == 0 && s.ports[local].sender != nil; {
-			local = netip.AddrPortFrom(local.Addr(), uint16(rand.Uint32()))
-		}
+	default:
+		local = withIdentifier(local, s.ports)
 	}
 	s.ports[local] = taken
 	if listener := s.listeners[sender.family]; listener != nil && s.OnlyTarget.IsValid() && len(s.ports) == 1 {
@@ -194,7 +193,7 @@ func (s *linuxSocket) sender(local netip.AddrPort) (*descriptor, error) {
 	if d.raw {
 		local = netip.AddrPortFrom(local.Addr(), 0)
 	}
-	if err = s.bind(d, local); err == nil {
+	if d.local, err = s.zones.bind(d.fd, local); err == nil {
 		err = s.configure(d)
 	}
 	if err != nil {
@@ -233,28 +232,9 @@ func (s *linuxSocket) openSender(f *family) (d *descriptor, err error) {
 	return nil, fmt.Errorf("%s probes need %s (udp probes do not): %w", s.Protocol, need, os.ErrPermission)
 }
 
-func (s *linuxSocket) bind(d *descriptor, local netip.AddrPort) error {
-	address, err := s.zones.sockaddr(local)
-	if err != nil {
-		return err
-	}
-	if err := unix.Bind(d.fd, address); errors.Is(err, unix.EADDRINUSE) {
-		return fmt.Errorf("send from %s: %w", local, ErrPortInUse)
-	} else if err != nil {
-		return fmt.Errorf("send from %s: %w", local, err)
-	}
-	address, err = unix.Getsockname(d.fd)
-	d.local = netip.AddrPortFrom(local.Addr(), s.zones.addrPort(address).Port())
-	return os.NewSyscallError("getsockname", err)
-}
-
 func (s *linuxSocket) configure(d *descriptor) error {
 	f := d.family
-	discovery := unix.IP_PMTUDISC_DONT // the same numbers in both families
-	if s.DontFragment {
-		discovery = unix.IP_PMTUDISC_PROBE
-	}
-	err := unix.SetsockoptInt(d.fd, f.level, f.discovery, discovery)
+	err := setFragmenting(d.fd, f.Family, s.DontFragment)
 	// A socket that is not told of errors can send whole batches.
 	if s.listener(f) == nil || s.OnlyTarget.IsValid() {
 		err = cmp.Or(err, unix.SetsockoptInt(d.fd, f.level, f.recvErr, 1))

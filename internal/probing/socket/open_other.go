@@ -1,4 +1,4 @@
-//go:build !linux
+//go:build !linux && !darwin && !freebsd && !windows
 
 package socket
 
@@ -9,5 +9,5 @@ import (
 )
 
 func openSystem(Config) (Socket, error) {
-	return nil, fmt.Errorf("sending probes needs Linux and cannot work on %s: %w", runtime.GOOS, errors.ErrUnsupported)
+	return nil, fmt.Errorf("sending probes needs Linux, macOS, FreeBSD or Windows, and cannot work on %s: %w", runtime.GOOS, errors.ErrUnsupported)
 }

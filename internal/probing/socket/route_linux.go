@@ -3,9 +3,7 @@ package socket
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"net/netip"
-	"os"
 	"unsafe"
 
 	"github.com/mdlayher/netlink"
@@ -19,20 +17,11 @@ func (s *linuxSocket) SourceFor(target netip.AddrPort) (_ netip.Addr, err error)
 		if d, err = s.open(f, unix.SOCK_DGRAM, unix.IPPROTO_UDP); err != nil {
 			return netip.Addr{}, err
 		}
-		// A broadcast address is refused when something is sent to it, with a clearer error.
-		_ = unix.SetsockoptInt(d.fd, unix.SOL_SOCKET, unix.SO_BROADCAST, 1)
+		allowBroadcast(d.fd)
 		s.routeAskers[f] = d
 	}
-	to, err := s.zones.sockaddr(target)
-	if err != nil {
-		return netip.Addr{}, err
-	}
 	defer s.disconnect(d)
-	if err := unix.Connect(d.fd, to); err != nil {
-		return netip.Addr{}, &TargetError{Cause: fmt.Errorf("send to %s: %w", target.Addr(), err), NoRoute: true}
-	}
-	local, err := unix.Getsockname(d.fd)
-	return s.zones.addrPort(local).Addr(), os.NewSyscallError("getsockname", err)
+	return s.zones.sourceFor(d.fd, target)
 }
 
 // disconnect makes a socket forget the source that it chose. That also unbinds it
@@ -47,12 +36,16 @@ func (s *linuxSocket) disconnect(d *descriptor) {
 }
 
 func (s *linuxSocket) HasOneWay(source netip.Addr, target netip.AddrPort) bool {
+	return s.hasOneWay(s.zones, source, target)
+}
+
+func (c *Config) hasOneWay(z zones, source netip.Addr, target netip.AddrPort) bool {
 	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
 	if err != nil {
 		return false
 	}
 	defer conn.Close()
-	query, err := s.routeQuery(source, target)
+	query, err := c.routeQuery(z, source, target)
 	if err != nil {
 		return false
 	}
@@ -67,23 +60,23 @@ func (s *linuxSocket) HasOneWay(source netip.Addr, target netip.AddrPort) bool {
 }
 
 // routeQuery asks for the route that the probes match, with all its next hops.
-func (s *linuxSocket) routeQuery(source netip.Addr, target netip.AddrPort) ([]byte, error) {
+func (c *Config) routeQuery(z zones, source netip.Addr, target netip.AddrPort) ([]byte, error) {
 	f, bits := familyOf(target.Addr()), byte(target.Addr().BitLen())
-	header := binary.NativeEndian.AppendUint32([]byte{byte(f.domain), bits, 0, s.TrafficClass &^ 3, 7: 0}, unix.RTM_F_FIB_MATCH)
+	header := binary.NativeEndian.AppendUint32([]byte{byte(f.domain), bits, 0, c.TrafficClass &^ 3, 7: 0}, unix.RTM_F_FIB_MATCH)
 	attributes := netlink.NewAttributeEncoder()
 	attributes.Bytes(unix.RTA_DST, target.Addr().AsSlice())
-	attributes.Uint32(unix.RTA_MARK, s.Mark)
-	attributes.Uint8(unix.RTA_IP_PROTO, s.Protocol.Number(f.Family))
+	attributes.Uint32(unix.RTA_MARK, c.Mark)
+	attributes.Uint8(unix.RTA_IP_PROTO, c.Protocol.Number(f.Family))
 	attributes.Bytes(unix.RTA_DPORT, binary.BigEndian.AppendUint16(nil, target.Port()))
 	if source.IsValid() && !source.IsUnspecified() {
 		header[2] = bits
 		attributes.Bytes(unix.RTA_SRC, source.AsSlice())
 	}
-	name := s.Interface
+	name := c.Interface
 	if name == "" {
 		name = target.Addr().Zone()
 	}
-	index, indexErr := s.zones.index(name)
+	index, indexErr := z.index(name)
 	attributes.Uint32(unix.RTA_OIF, index)
 	encoded, err := attributes.Encode()
 	return append(header, encoded...), errors.Join(indexErr, err)

@@ -128,6 +128,14 @@ func TestVLANsTellTenantsApart(t *testing.T) {
 			expectCoreNamed(t, l, name, target, trace.Options{})
 		}
 	}
+
+	// A leaked route sends blue's probe with red's VNI.
+	l.Sh("pe", "ip route add 10.4.0.9 via 10.4.0.1 dev red1 onlink vrf blue")
+	toldOnly(t, l, "blue", func() {
+		if r := answerFrom(t, l, "blue", "10.4.0.9", 2, trace.Options{}); r.UnderlayNode().Name.String() != "u" {
+			t.Errorf("by a leaked route: %+v", r)
+		}
+	})
 }
 
 func TestUnderlayInAVRF(t *testing.T) {

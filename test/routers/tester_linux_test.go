@@ -143,6 +143,7 @@ func (a *tester) ask(port string, packet []byte) reply {
 			a.t.Fatalf("no reply to %x: %v", packet, err)
 		}
 		switch ip := frame[14:n]; {
+		case bytes.HasPrefix(frame, a.router): // the socket hears what its own node sends too
 		case frame[12] == 0x08 && frame[13] == 0 && ip[9] == 1 && (ip[20] == 3 || ip[20] == 11):
 			a.check(len(ip) <= 576 && sums(ip[:20]) && sums(ip[20:]) && ip[24]|ip[26]|ip[27] == 0, ip)
 			return a.read(ip[12:16], ip[16:20], ip[20:], 4*int(ip[25]))

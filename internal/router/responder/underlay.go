@@ -90,13 +90,15 @@ func mayHoldUnderlay(m *icmpext.Message, err error) bool {
 // tenantOf returns the VRF that a tunnelled packet came from, and its arrival
 // interface if that was noted.
 func (r *Responder) tenantOf(e *entrance, inner *icmpext.Packet) (vrf uint32, arrival *netstate.Link, ok bool) {
-	seen := r.sightings.take(e.inner, inner)
-	for _, vrf := range e.overlays {
-		if arrival = r.linkIn(vrf, seen.arrival); arrival != nil || len(e.overlays) == 1 {
-			return vrf, arrival, true
-		}
+	// The note outranks the tunnel, because a route may lead from one VRF into another's tunnel.
+	noted := r.sightings.take(e.inner, inner).arrival
+	if arrival = r.linkIn(r.vrfOf(noted), noted); arrival != nil && len(e.overlays) > 0 {
+		return arrival.VRF, arrival, true
 	}
-	return 0, nil, false
+	if len(e.overlays) != 1 {
+		return 0, nil, false
+	}
+	return e.overlays[0], nil, true
 }
 
 // cameFromUnderlay reports whether an error arrived on a way to the tunnel's

@@ -108,6 +108,8 @@ func (n *Network) carry(from *Node, p *packet) (end *Port, refusal *packet) {
 			return in, refuse(in, out, p, icmpext.TooBig)
 		case n.drops(node.ForwardingLoss):
 			return nil, nil
+		case out == in:
+			node.Looped++
 		}
 	}
 	return nil, nil

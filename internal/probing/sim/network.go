@@ -65,8 +65,9 @@ type Node struct {
 	// ShortQuotes quotes only 8 bytes past the IP header.
 	ShortQuotes bool
 
-	// Received counts the packets that were addressed to the node.
-	Received int
+	// Received counts the packets that were addressed to the node, and Looped those
+	// that it sent back by the port that they came in by.
+	Received, Looped int
 
 	errors, answers bucket
 	pages           int // of its list of paths, sent so far

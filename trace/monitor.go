@@ -98,6 +98,7 @@ type watcher struct {
 	missed []*probing.Probe
 
 	turns    int       // rounds started, scouts' included
+	arrived  int       // the turn of the latest arrival
 	reported int       // of the rounds
 	due      time.Time // of the next round
 	// sendsFail is set when a probe could not be sent since the last round began.
@@ -136,6 +137,7 @@ func (w *watcher) step() {
 	wake := alarm{now: w.task.Now(), at: w.task.Now().Add(pauseCheck)}
 	w.limit.weigh(&wake)
 	for _, r := range w.open {
+		w.lookFurther(r, &wake)
 		w.lookAgain(r, &wake)
 	}
 	for len(w.open) > 0 && w.open[0].finished(&wake) {

@@ -3,6 +3,7 @@ package trace
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/probing"
@@ -26,8 +27,8 @@ func (w *watcher) lookAgain(r *round, wake *alarm) {
 		return
 	}
 	controls := w.controlsFor(f)
-	byLimit := w.limit.shown && last == r.last-1
-	if f.dead = nil; len(controls) == 0 || byLimit || w.examining == maxExaminations || w.unsteadyAt(f) != 0 || r.final().Err != nil {
+	byLimit, outage := w.limit.shown && last == cmp.Or(f.guess, r.last)-1, w.turns-w.arrived > 2*maxExaminations
+	if f.dead = nil; len(controls) == 0 || byLimit || outage || w.entersLoop(r) || w.examining == maxExaminations || w.unsteadyAt(f) != 0 || r.final().Err != nil {
 		return
 	}
 	r.examining = true
@@ -38,6 +39,12 @@ func (w *watcher) lookAgain(r *round, wake *alarm) {
 		w.examining--
 		w.task.Wake()
 	})
+}
+
+// entersLoop reports whether a round that misses the target gets as far as a known
+// loop. Routers that limit their errors may show only its first turn in each round.
+func (w *watcher) entersLoop(r *round) bool {
+	return w.loop != nil && r.lastHeard() >= w.loop[0].TTL-1 && (r.final().Reply == nil || r.final().Reply.Expired())
 }
 
 // lastHeard is the highest TTL that answered in the round, or one less than the first.
@@ -62,12 +69,20 @@ func (w *watcher) examine(task *probing.Task, r *round, controls []*watchedFlow)
 		return
 	}
 	suspect := &check.Suspect{Flow: f.Flow, Since: r.final().Sent}
+	limited := w.arrival != nil && mayLimit(w.arrival.Reply) && w.Interval >= check.Refill/2
 	check.Flows(task, []*check.Suspect{suspect}, w.o.request(w.o.MaxTTL), w.o.Wait, func(failures int) *probing.Flow {
-		if failures >= len(controls) {
+		if failures > maxExaminations || failures >= len(controls) && !limited {
 			return nil
 		}
-		return controls[failures].Flow
+		if failures > 0 && limited { // the target's next reply is for this
+			w.holdRounds(2 * check.Refill)
+			task.SleepUntil(task.Now().Add(check.Refill))
+		}
+		return controls[failures%len(controls)].Flow
 	})
+	if limited { // or else the next round would miss for want of the reply that this took
+		w.holdRounds(check.Refill)
+	}
 	if !suspect.Dead || r.final().Reply != nil {
 		return
 	}
@@ -80,11 +95,17 @@ func (w *watcher) examine(task *probing.Task, r *round, controls []*watchedFlow)
 	task.Await((*probing.Probe).QuietAt, again...)
 	for _, p := range again {
 		if p.Reply != nil {
-			f.note(p)
+			f.note(p, w.ledger.Target)
 			last = p.TTL
 		}
 	}
 	f.dead = new(w.holeAfter(f, last))
+}
+
+func (w *watcher) holdRounds(d time.Duration) {
+	if until := w.task.Now().Add(d); until.After(w.due) {
+		w.due = until
+	}
 }
 
 // holeAfter is the finding for a flow that is dead past a TTL.
@@ -103,7 +124,7 @@ func (w *watcher) holeAfter(f *watchedFlow, ttl int) Finding {
 // controlsFor returns up to three flows that have arrived: first those that share
 // the fewest routers with f, and of them the latest.
 func (w *watcher) controlsFor(f *watchedFlow) []*watchedFlow {
-	controls := slices.DeleteFunc(slices.Clone(w.flows), func(c *watchedFlow) bool { return c == f || c.arrived == 0 || c.missed || c.dead != nil })
+	controls := slices.DeleteFunc(slices.Clone(w.flows), func(c *watchedFlow) bool { return c == f || c.arrived == 0 || c.missed > 0 || c.dead != nil })
 	shared := func(c *watchedFlow) (n int) {
 		for _, p := range c.routers() {
 			if slices.Contains(f.routers(), p) {

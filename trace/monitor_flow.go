@@ -3,6 +3,7 @@ package trace
 import (
 	"cmp"
 	"math/bits"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -37,7 +38,8 @@ type watchedFlow struct {
 	unsteady int
 
 	end      int  // the TTL of the final answer, or 0 if that is not known
-	missed   bool // the latest round had no final answer
+	guess    int  // where other flows found the target, while this one's distance is not sure
+	missed   int  // rounds in a row without a final answer
 	grown    int  // proofs since the last final answer
 	seasoned bool // a round has finished
 	// turn and arrived are the watcher's turns when it last had a round, and an arrival.
@@ -59,8 +61,11 @@ func newWatchedFlow(f *probing.Flow, o Options) *watchedFlow {
 func (f *watchedFlow) reach(o Options) int { return cmp.Or(f.end, o.MaxTTL) }
 
 // note enters a reply in the path, and reports whether the network's paths may have changed.
-func (f *watchedFlow) note(p *probing.Probe) (changed bool) {
+func (f *watchedFlow) note(p *probing.Probe, target netip.Addr) (changed bool) {
 	was, now := f.path[p.TTL], p.Reply
+	if p.TTL == f.guess {
+		was = nil
+	}
 	diverges := was != nil && evidence.Diverge(was, now)
 	if f.changes[p.TTL] <<= 1; diverges {
 		f.changes[p.TTL] |= 1
@@ -70,6 +75,11 @@ func (f *watchedFlow) note(p *probing.Probe) (changed bool) {
 	}
 	if was == nil || diverges || now.HasExtensions() || !was.HasExtensions() {
 		f.path[p.TTL] = now
+	}
+	for ttl, reply := range f.path { // a path has one end
+		if reply != nil && f.unsteady == 0 && (ttl > p.TTL && now.Arrived(target) || ttl < p.TTL && !reply.Expired()) {
+			f.path[ttl] = nil
+		}
 	}
 	if was == nil || diverges {
 		f.places = nil
@@ -91,12 +101,16 @@ func (f *watchedFlow) unsteadyAt() int {
 
 // conclude notes whether a finished round found the end of the path.
 func (f *watchedFlow) conclude(r *round, now time.Time) {
-	f.seasoned, f.missed = true, r.final().Reply == nil
+	if f.guess != 0 && r.final().Reply == nil && r.lastHeard() < f.guess {
+		r.last, f.end = f.guess, f.guess
+	}
+	f.seasoned, f.guess = true, 0
+	f.missed++
 	if !now.Before(f.mayRelearn) && slices.ContainsFunc(r.probes, func(p *probing.Probe) bool { return p.Doubtful && p.Reply == nil }) {
 		f.confused = !f.scout
 	}
-	if !f.missed {
-		f.grown = 0
+	if r.final().Reply != nil {
+		f.missed, f.grown = 0, 0
 	} else if len(r.extras) > 0 && r.extras[0].Reply != nil && !r.final().Doubtful {
 		f.grown++
 	}

@@ -6,10 +6,10 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/check"
 	"github.com/whichhop/whichhop/internal/probing/evidence"
 	"github.com/whichhop/whichhop/internal/probing/identity"
 )
@@ -28,6 +28,8 @@ type coverage struct {
 	complete bool
 	// perPacket is the TTL from which the latest search found links unknown, or 0.
 	perPacket int
+	// loop is what the latest search found of one.
+	loop []Finding
 	// arrival is the target's reply at its greatest distance, or nil.
 	arrival *probing.Probe
 
@@ -70,8 +72,12 @@ func (w *watcher) openFlows() error {
 			w.o.OnHop(hop)
 		}
 	}
-	// The survey has spent what the routers allow; they get an interval to recover.
-	w.due = w.task.Now().Add(min(w.Interval, time.Second))
+	// The survey has spent what the routers allow; they get an interval to recover. A
+	// target that is left with nothing to spare would miss a round that came a little early.
+	w.due = w.task.Now().Add(min(w.Interval, check.Refill))
+	if w.arrival != nil && mayLimit(w.arrival.Reply) && !w.complete {
+		w.due = w.due.Add(min(w.Interval, check.Refill))
+	}
 	return err
 }
 
@@ -82,10 +88,16 @@ func (w *watcher) survey(task *probing.Task) (result Result, err error) {
 	s.run()
 	result = newResult(task.Now(), w.ledger, w.o)
 	s.describe(&result)
-	w.complete, w.perPacket = result.Graph.Complete, s.unsteadyAt()
-	if p := s.arrival(); p != nil {
-		w.arrival = p.End
+	w.complete, w.perPacket, w.loop = result.Graph.Complete, s.unsteadyAt(), s.loop
+	for _, p := range keep(s.Paths, s.endIsMeasured) {
+		if p.End.Reply.Arrived(w.ledger.Target) && (w.arrival == nil || p.End.TTL > w.arrival.TTL) {
+			w.arrival = p.End
+		}
 	}
+	if s.targetLimits {
+		w.limit.shown, w.limit.misses = true, 1
+	}
+	dead := s.deadFlows()
 	// A flow is watched over its whole path, and the survey has seen only parts.
 	chosen := cover(s, s.Paths, w.covered())
 	for ttl := w.o.FirstTTL; ttl < w.o.MaxTTL && !s.spent(); ttl++ {
@@ -110,6 +122,9 @@ func (w *watcher) survey(task *probing.Task) (result Result, err error) {
 		if p.End != nil && p.End.Reply.Arrived(w.ledger.Target) {
 			f.arrived = max(w.turns, 1)
 		}
+		if w.perPacket == 0 && (slices.Contains(dead, p) || s.leadsToDeadNextHop(p) && p.At(p.Furthest()).Unanswered()) {
+			f.dead = new(s.holeOf(p))
+		}
 		w.watch(f)
 	}
 	task.Gap = 0
@@ -120,7 +135,7 @@ func (w *watcher) survey(task *probing.Task) (result Result, err error) {
 func (w *watcher) newFlow(flow *probing.Flow) *watchedFlow {
 	f := newWatchedFlow(flow, w.o)
 	if w.arrival != nil {
-		f.end, f.path[w.arrival.TTL] = w.arrival.TTL, w.arrival.Reply
+		f.end, f.guess, f.path[w.arrival.TTL] = w.arrival.TTL, w.arrival.TTL, w.arrival.Reply
 	}
 	return f
 }
@@ -186,7 +201,7 @@ func cover(s *survey, paths []*evidence.Path, covered map[feature]bool) (chosen 
 	for i, p := range paths {
 		diesAfter := -1
 		if s.dead[p] || s.leadsToDeadNextHop(p) && p.At(p.Furthest()).Unanswered() {
-			diesAfter = p.Before(p.Furthest())
+			diesAfter = p.LastHeard()
 		}
 		left[i] = features(p.Replies(), diesAfter)
 	}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/check"
 )
 
 // round is a Round as it is made, and for as long as a reply to it may come.
@@ -45,7 +46,7 @@ func (w *watcher) send(r *round) {
 		return
 	}
 	extras := w.limit.extras(p.Sent)
-	if f.missed && f.end < w.o.MaxTTL {
+	if f.missed >= 2 && f.end < w.o.MaxTTL {
 		extras = max(extras, 1)
 	}
 	for range extras {
@@ -56,12 +57,20 @@ func (w *watcher) send(r *round) {
 	}
 }
 
+// lookFurther goes on past where other flows found the target, if this one does not.
+func (w *watcher) lookFurther(r *round, wake *alarm) {
+	f := r.flow
+	if r.last == f.guess && r.last < w.o.MaxTTL && f.dead == nil && r.allSent() && !check.Heard(r.final()) && wake.passed(r.final().QuietAt()) {
+		f.end, r.last, r.nextSend = 0, min(r.last+2*lookahead, w.o.MaxTTL), wake.now
+	}
+}
+
 func (w *watcher) accept(r *round, p *probing.Probe) {
 	f := r.flow
 	if p.TTL > r.last {
 		return
 	}
-	if f.note(p) {
+	if f.note(p, w.ledger.Target) {
 		w.pathsChanged = true
 	}
 	switch {
@@ -76,7 +85,7 @@ func (w *watcher) accept(r *round, p *probing.Probe) {
 		f.end, r.last, r.nextSend = 0, w.o.MaxTTL, w.task.Now()
 	}
 	if p.Reply.Arrived(w.ledger.Target) {
-		f.arrived = w.turns
+		f.arrived, w.arrived = w.turns, w.turns
 	}
 	if r.reported && w.OnLateReply != nil && !slices.Contains(w.corrected, r) {
 		r.tested = slices.DeleteFunc(r.tested, func(found Finding) bool { return found.Kind == BlackHole && f.dead == nil })
@@ -103,9 +112,12 @@ func (w *watcher) finish(r *round) {
 	}
 	if f.dead != nil {
 		r.tested = append(r.tested, *f.dead)
+	} else if w.entersLoop(r) {
+		r.tested = append(r.tested, w.loop...)
 	}
 	if ttl := w.unsteadyAt(f); ttl != 0 {
 		r.tested = append(r.tested, perPacket(ttl))
+		f.guess = f.end // the next packet may go a longer way
 	}
 	if w.limit.shown && f.end != 0 {
 		r.tested = append(r.tested, targetLimit(f.end, w.o))

@@ -44,7 +44,7 @@ func targetLimit(ttl int, o Options) Finding {
 }
 
 func perPacket(ttl int) Finding {
-	return Finding{PerPacket, ttl, fmt.Sprintf("one flow takes several paths to hop %d, as when a router balances packet by packet: the links from there on are not known", ttl)}
+	return Finding{PerPacket, ttl, fmt.Sprintf("one flow takes several paths at hop %d, as when a router balances packet by packet: the links from there on are not known", ttl)}
 }
 
 // vanishing names where a dead flow was last heard, by a reply that may be nil.

@@ -45,7 +45,7 @@ func newSurvey(task *probing.Task, ledger *probing.Ledger, o Options) *survey {
 	return &survey{
 		task: task, ledger: ledger, o: o, source: &evidence.Router{TTL: o.FirstTTL - 1},
 		explored: map[*evidence.Router]bool{}, listed: map[*evidence.Router][]icmpext.Member{},
-		verdicts: verdicts{alive: map[*evidence.Path]bool{}, dead: map[*evidence.Path]bool{}},
+		verdicts: verdicts{alive: map[*evidence.Path]bool{}, dead: map[*evidence.Path]bool{}, measured: map[*evidence.Path]bool{}},
 	}
 }
 
@@ -179,12 +179,34 @@ func (s *survey) farEnds(r *evidence.Router) map[farEnd]*evidence.Path {
 			if end.router == nil {
 				end.ttl = 0 // a rate limit makes the end of a path seem further
 			}
-			if ends[end] == nil || ends[end].At(r.TTL).Reply == nil && p.At(r.TTL).Reply != nil {
+			if ends[end] == nil || s.shows(r, p) > s.shows(r, ends[end]) {
 				ends[end] = p
 			}
 		}
 	}
 	return ends
+}
+
+// shows ranks how well a flow shows a link from a router.
+func (s *survey) shows(r *evidence.Router, p *evidence.Path) (rank int) {
+	if p.At(p.After(r.TTL)).Router != nil || s.endIsMeasured(p) {
+		rank = 2
+	}
+	if here := p.At(r.TTL); here.Reply != nil || here.Certain {
+		rank++
+	}
+	return rank
+}
+
+// endIsMeasured reports whether a flow's final reply came at the true distance of its
+// sender. That answers every higher TTL too, and may have left the lower ones unanswered.
+func (s *survey) endIsMeasured(p *evidence.Path) bool {
+	if p.End == nil {
+		return false
+	}
+	before := p.At(p.End.TTL - 1)
+	return p.End.TTL == s.o.FirstTTL || before.Reply != nil || before.Router != nil || before.Silent || s.measured[p] ||
+		before.Last != nil && p.End.Reply.Reason() == icmpext.NotAnError // no one limits those
 }
 
 // send probes each flow once, and waits for each batch until a deadline.

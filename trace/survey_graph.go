@@ -73,7 +73,7 @@ func (d *drawing) addVertices() {
 	}
 	ended := keep(d.Paths, func(p *evidence.Path) bool { return p.End != nil })
 	slices.SortStableFunc(ended, func(a, b *evidence.Path) int { return a.End.TTL - b.End.TTL })
-	for _, p := range ended {
+	for _, p := range slices.Concat(keep(ended, d.endIsMeasured), keep(ended, func(p *evidence.Path) bool { return !d.endIsMeasured(p) })) {
 		d.addEnd(p)
 	}
 	slices.SortStableFunc(d.vertices, func(a, b *vertex) int { return cmp.Or(a.ttl-b.ttl, a.Compare(b.Router)) })
@@ -82,25 +82,27 @@ func (d *drawing) addVertices() {
 	}
 }
 
-// addEnd places a flow's final reply. Its sender answers every higher TTL too, so
-// after unanswered probes it is taken to be as near as other flows found it.
+// addEnd places a flow's final reply. One whose distance is in doubt ends no link,
+// and is left out if its sender is in the graph.
 func (d *drawing) addEnd(p *evidence.Path) {
-	sender, before := evidence.Identity(p.End.Reply), p.Before(p.End.TTL)
-	if gaveUp(p) {
-		d.endTTL[p] = p.End.TTL
+	sender, ttl := evidence.Identity(p.End.Reply), p.End.TTL
+	if d.endTTL[p] = ttl; gaveUp(p) {
 		return
 	}
-	for ttl := before + 1; ttl <= p.End.TTL; ttl++ {
-		here := slices.DeleteFunc(slices.Clone(d.vertices), func(v *vertex) bool { return v.ttl != ttl || v.router != nil && ttl < p.End.TTL })
-		if i, _ := identity.Find(here, func(v *vertex) identity.Router { return v.Router }, sender); i >= 0 && !p.At(ttl).Silent {
-			here[i].Addresses = slices.Clone(here[i].Addresses)
-			here[i].Add(sender)
-			d.byEnd[p], d.endTTL[p] = here[i], ttl
-			return
-		}
+	if !d.endIsMeasured(p) && slices.ContainsFunc(d.vertices, func(v *vertex) bool { return v.router == nil && v.Alike(sender) }) {
+		d.endTTL[p] = p.Before(ttl)
+		return
 	}
-	d.byEnd[p], d.endTTL[p] = &vertex{Router: sender, ttl: p.End.TTL}, p.End.TTL
-	d.vertices = append(d.vertices, d.byEnd[p])
+	here := slices.DeleteFunc(slices.Clone(d.vertices), func(v *vertex) bool { return v.ttl != ttl })
+	v := &vertex{ttl: ttl}
+	if i, _ := identity.Find(here, func(v *vertex) identity.Router { return v.Router }, sender); i >= 0 {
+		v, here[i].Addresses = here[i], slices.Clone(here[i].Addresses)
+	} else {
+		d.vertices = append(d.vertices, v)
+	}
+	if v.Add(sender); d.endIsMeasured(p) {
+		d.byEnd[p] = v
+	}
 }
 
 // gaveUp reports whether a flow ends with a router that could not resolve its next
@@ -143,6 +145,9 @@ func (d *drawing) crossing(r *evidence.Router, p *evidence.Path) (e edge, shown 
 			break
 		}
 	}
+	if e.to == nil && p.End != nil && !gaveUp(p) {
+		return e, false
+	}
 	if e.to == nil || e.to.ttl <= r.TTL {
 		e.to, e.Incoming = nil, icmpext.Interface{}
 	}
@@ -155,7 +160,18 @@ func nearer(a, b edge) int {
 	if a.to == nil || b.to == nil {
 		return cmp.Compare(b.distance(), a.distance())
 	}
-	return cmp.Or(a.to.order-b.to.order, identity.CompareInterfaces(a.Incoming, b.Incoming))
+	return cmp.Or(a.to.order-b.to.order, trueFirst(!a.Incoming.IsZero(), !b.Incoming.IsZero()),
+		identity.CompareInterfaces(a.Incoming, b.Incoming), trueFirst(a.vouched, b.vouched))
+}
+
+func trueFirst(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return -1
+	}
+	return 1
 }
 
 func (e edge) distance() int {
@@ -181,12 +197,7 @@ func (d *drawing) addLinks(v *vertex) {
 	for i, m := range members {
 		e := edge{Link: Link{NotFollowed: true}}
 		if len(byMember[i]) > 0 {
-			e = slices.MinFunc(byMember[i], func(a, b edge) int {
-				if a.to == b.to && a.Incoming.IsZero() != b.Incoming.IsZero() {
-					return -nearer(a, b)
-				}
-				return nearer(a, b)
-			})
+			e = slices.MinFunc(byMember[i], func(a, b edge) int { return cmp.Or(trueFirst(a.vouched, b.vouched), nearer(a, b)) })
 		}
 		e.Outgoing, e.NextHop, e.State = cmp.Or(m.Interface, e.Outgoing), m.NextHop, d.stateOf(r, i)
 		if e.to != nil && unresolved(e.State) {
@@ -210,8 +221,8 @@ func (d *drawing) addUnlisted(v *vertex, crossings []edge) {
 		if i < 0 {
 			v.links = append(v.links, e)
 		} else if known := &v.links[i]; i >= listed {
-			known.Incoming, known.Outgoing, known.NextHop = cmp.Or(known.Incoming, e.Incoming), cmp.Or(known.Outgoing, e.Outgoing), cmp.Or(known.NextHop, e.NextHop)
-			known.silent, known.vouched = known.silent || e.silent, known.vouched || e.vouched
+			known.Outgoing, known.NextHop = cmp.Or(known.Outgoing, e.Outgoing), cmp.Or(known.NextHop, e.NextHop)
+			known.silent = known.silent || e.silent
 		}
 	}
 	for _, m := range v.router.List.Members {
@@ -220,7 +231,7 @@ func (d *drawing) addUnlisted(v *vertex, crossings []edge) {
 			v.links = append(v.links, edge{Link: Link{Outgoing: m.Interface, NextHop: m.NextHop, State: m.State}})
 		}
 	}
-	if len(v.links) == 0 && slices.ContainsFunc(v.router.Paths, func(p *evidence.Path) bool { return p.At(v.ttl+1).Unanswered() || gaveUp(p) }) {
+	if len(v.links) == 0 && slices.ContainsFunc(v.router.Paths, func(p *evidence.Path) bool { return p.At(v.ttl+1).Unanswered() && p.End == nil || gaveUp(p) }) {
 		v.links = []edge{{}}
 	}
 }

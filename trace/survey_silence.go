@@ -103,7 +103,7 @@ func (s *survey) mend() {
 	for range maxMends {
 		for _, p := range s.Paths {
 			// Silence up to the last TTL is for checkFlows to judge.
-			for ttl := range max(p.Before(p.Furthest()+1)+lookahead, s.o.FirstTTL) {
+			for ttl := range max(p.LastHeard()+lookahead, s.o.FirstTTL) {
 				if step := p.At(ttl); step.Unanswered() && !s.leadsToDeadNextHop(p) {
 					s.task.Await((*probing.Probe).LostAt, step.First)
 				}
@@ -116,7 +116,7 @@ func (s *survey) mend() {
 		}
 		if !s.fill(gaps) {
 			// The first try may have come too soon after a burst.
-			if s.task.SleepUntil(s.Probes[len(s.Probes)-1].Sent.Add(check.Refill)); !gaps[0].confirms || !s.fill(s.gaps()) {
+			if s.task.SleepUntil(s.Probes[len(s.Probes)-1].Sent.Add(check.Refill)); !slices.ContainsFunc(gaps, func(g gap) bool { return g.needed }) || !s.fill(s.gaps()) {
 				return
 			}
 		}
@@ -128,8 +128,8 @@ func (s *survey) mend() {
 type gap struct {
 	path *evidence.Path
 	ttl  int
-	// confirms is set if the flow was only assumed to pass the router at that TTL.
-	confirms bool
+	// needed is set if the link cannot be drawn without it.
+	needed bool
 }
 
 // gaps returns first the assumptions that links rest on, and then the silent hops
@@ -143,10 +143,15 @@ func (s *survey) gaps() (gaps []gap) {
 			if here := p.At(r.TTL); r != s.source && here.Reply == nil && !here.Certain {
 				gaps = append(gaps, gap{p, r.TTL, true})
 			}
-			if (!adjacent || s.listed[r] != nil) && !p.At(r.TTL+1).Silent {
-				for ttl := r.TTL + 1; ttl < min(p.After(r.TTL), r.TTL+1+maxMends); ttl++ {
-					silences = append(silences, gap{p, ttl, false})
-				}
+			far, between := p.After(r.TTL), []gap(nil)
+			for ttl := r.TTL + 1; ttl < far; ttl++ {
+				between = append(between, gap{p, ttl, false})
+			}
+			if p.End != nil && far == p.End.TTL && !s.endIsMeasured(p) {
+				// If the last is answered just after the others, they were not limited.
+				gaps = append(append(gaps, between...), gap{p, far, true})
+			} else if (!adjacent || s.listed[r] != nil) && !p.At(r.TTL+1).Silent {
+				silences = append(silences, between...)
 			}
 		}
 		if i := slices.IndexFunc(r.Paths, func(p *evidence.Path) bool { return p.At(r.TTL + 1).Unanswered() }); len(ends) == 0 && i >= 0 && !s.leadsToDeadNextHop(r.Paths[i]) {
@@ -168,5 +173,10 @@ func (s *survey) fill(gaps []gap) bool {
 		probes = append(probes, s.Send(s.task, g.path, g.ttl, s.o.request(g.ttl).Size))
 	}
 	s.task.Await((*probing.Probe).QuietAt, probes...)
+	for i, g := range gaps {
+		if end := g.path.End; i > 0 && probes[i].Reply != nil && end != nil && end.TTL == g.ttl && gaps[i-1] == (gap{g.path, g.ttl - 1, false}) {
+			s.measured[g.path] = true
+		}
+	}
 	return slices.ContainsFunc(probes, check.Heard)
 }

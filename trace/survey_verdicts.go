@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -20,7 +21,9 @@ const (
 
 // verdicts are the results of a survey's experiments.
 type verdicts struct {
-	alive, dead  map[*evidence.Path]bool
+	alive, dead map[*evidence.Path]bool
+	// measured holds the flows whose last silent hop is shown not to be the end of their path.
+	measured     map[*evidence.Path]bool
 	targetLimits bool
 	loop         []Finding
 }
@@ -37,7 +40,7 @@ func (s *survey) suspects() (likely, others []*evidence.Path) {
 		if furthest := p.At(p.Furthest()); p.End != nil || !furthest.Unanswered() || check.Heard(furthest.Last) || s.alive[p] || s.dead[p] || s.leadsToDeadNextHop(p) {
 			continue
 		}
-		ttl := p.Before(p.Furthest())
+		ttl := p.LastHeard()
 		at := place{router: p.At(ttl).Router}
 		if at.router != nil {
 			at.member = memberTaken(at.router, s.listed[at.router], p)
@@ -111,7 +114,7 @@ func (s *survey) seekArrival(paths []*evidence.Path) {
 	}
 	p := paths[i]
 	s.task.SleepUntil(probes[i].Sent.Add(check.Refill))
-	for ttl := max(p.Before(p.Furthest())+1, s.o.FirstTTL); ttl <= s.o.MaxTTL && p.End == nil; ttl++ {
+	for ttl := max(p.LastHeard()+1, s.o.FirstTTL); ttl <= s.o.MaxTTL && p.End == nil; ttl++ {
 		s.send(paths[i:i+1], ttl, (*probing.Probe).HeadStartAt)
 	}
 	s.mend()
@@ -138,47 +141,64 @@ func (s *survey) judge(paths []*evidence.Path, control func(failures int) *probi
 func (s *survey) placeDeadFlows() {
 	dead := keep(s.Paths, func(p *evidence.Path) bool { return s.dead[p] })
 	for ttl := s.o.MaxTTL; ttl >= s.o.FirstTTL; ttl-- {
-		s.ask(keep(dead, func(p *evidence.Path) bool {
-			return p.At(ttl).Last == nil && ttl < p.Furthest() && p.After(ttl) == 0 && len(s.At(ttl)) > 0
-		}), ttl)
-	}
-	pauses := 0
-	for ttl := s.o.FirstTTL; ttl <= s.o.MaxTTL && len(s.controls(ttl)) > 0 || len(s.At(ttl+1)) > 0; ttl++ {
-		unsure := func() []*evidence.Path {
-			return keep(unanswered(dead, ttl), func(p *evidence.Path) bool {
-				return p.After(ttl) == 0 && !p.At(ttl).Silent && !p.At(ttl-1).Silent && ttl <= p.Before(ttl)+lookahead
-			})
+		if len(s.At(ttl)) > 0 {
+			s.askOnce(keep(dead, func(p *evidence.Path) bool { return p.After(ttl) == 0 }), ttl)
 		}
-		for len(unsure()) > 0 && len(s.At(ttl)) > 0 && s.retry(unsure(), ttl) && pauses < maxMends && !s.spent() {
+	}
+	for ttl, pauses := s.o.FirstTTL, 0; ttl <= s.o.MaxTTL; ttl++ {
+		unsure := func() []*evidence.Path { return keep(dead, func(p *evidence.Path) bool { return s.mayAnswer(p, ttl) }) }
+		for len(unsure()) > 0 && s.retry(unsure(), ttl) && pauses < maxMends && !s.spent() {
 			pauses++
 			s.task.SleepUntil(s.task.Now().Add(check.Refill))
 		}
 	}
 }
 
+// mayAnswer reports whether a rate limit could be hiding a known router from a dead flow.
+func (s *survey) mayAnswer(p *evidence.Path, ttl int) bool {
+	last := max(p.LastHeard(), s.source.TTL)
+	return ttl > last && ttl <= last+lookahead && len(s.At(ttl)) > 0 && p.At(ttl).Unanswered() && !p.At(ttl).Silent
+}
+
+// deadFlows returns those that no loop explains. If the last router of any is
+// beyond doubt, it leaves out the others.
+func (s *survey) deadFlows() []*evidence.Path {
+	dead := keep(s.Paths, func(p *evidence.Path) bool {
+		return s.dead[p] && p.End == nil && (s.loop == nil || p.LastHeard() < s.loop[0].TTL-1)
+	})
+	sure := keep(dead, func(p *evidence.Path) bool {
+		for ttl := range p.Furthest() + 1 {
+			if s.mayAnswer(p, ttl) {
+				return false
+			}
+		}
+		return true
+	})
+	if len(sure) > 0 {
+		return sure
+	}
+	return dead
+}
+
+// holeOf is the finding for a dead flow.
+func (s *survey) holeOf(p *evidence.Path) Finding {
+	last := p.At(p.LastHeard())
+	return vanishing(max(p.LastHeard(), s.o.FirstTTL), last.Reply, cmp.Or(last.Router, s.source).List, "")
+}
+
 // blackHoles gives a finding for each place where dead flows were last heard.
 func (s *survey) blackHoles() (found []Finding) {
-	dead := keep(s.Paths, func(p *evidence.Path) bool { return s.dead[p] && p.End == nil })
-	// A flow that was not shown silent at the next hop may have got further.
-	sure := keep(dead, func(p *evidence.Path) bool { return p.At(max(p.Before(p.Furthest())+1, s.o.FirstTTL)).Silent })
-	if len(sure) > 0 {
-		dead = sure
-	}
-	seen := map[Finding]bool{}
+	dead, seen := s.deadFlows(), map[string]bool{}
+	slices.SortStableFunc(dead, func(a, b *evidence.Path) int { return a.LastHeard() - b.LastHeard() })
 	for _, p := range dead {
-		ttl := p.Before(p.Furthest())
-		last, list := p.At(ttl), p.At(ttl).Router
-		if list == nil {
-			list = s.source
-		}
-		f := vanishing(max(ttl, s.o.FirstTTL), last.Reply, list.List, "")
-		if !seen[f] {
-			if seen[f] = true; f.Kind == BlackHole {
+		if f := s.holeOf(p); !seen[f.Message] {
+			if seen[f.Message] = true; f.Kind == BlackHole {
 				f.Message += fmt.Sprintf(": source port %d is one", p.Flow.SourcePort())
 			}
 			found = append(found, f)
 		}
 	}
+	slices.SortStableFunc(found, func(a, b Finding) int { return cmp.Or(a.TTL-b.TTL, cmp.Compare(a.Message, b.Message)) })
 	return found
 }
 

@@ -132,7 +132,9 @@ func (w *world) judgeWatch(ctx context.Context, rounds int) (wrong, shown string
 	}
 	r := session.Report()
 	wrong = w.judgeFindings(r.Findings, r.Reached)
-	if !w.met() && wrong == "" {
+	// Until per-packet balancing is seen, a silent router on a longer way looks like loss.
+	unclear := w.fault == perPacket && slices.ContainsFunc(w.Nodes, func(n *sim.Node) bool { return n.Silent })
+	if !w.met() && wrong == "" && !unclear {
 		for _, hop := range r.Hops {
 			if hop.Loss > 0 && slices.ContainsFunc(hop.Responders, func(r watch.Responder) bool { return r.Loss > 0 }) {
 				wrong = fmt.Sprintf("loss at hop %d", hop.TTL)
@@ -198,10 +200,12 @@ func (w *world) judgeFindings(findings []trace.Finding, reached bool) string {
 			return "this is untrue: " + f.Message
 		}
 	}
+	// A target that answers once a second leaves no time to try every silent flow, and that is said.
+	limited := slices.ContainsFunc(findings, func(f trace.Finding) bool { return strings.HasPrefix(f.Message, "the target limits") })
 	switch {
 	case !w.met() && !reached:
 		return "the target is not reached"
-	case w.fault == blackHole && w.met() && w.options.Multipath && reached && !slices.Contains(kinds, trace.BlackHole):
+	case w.fault == blackHole && w.met() && w.options.Multipath && reached && !slices.Contains(kinds, trace.BlackHole) && !limited:
 		return "the black hole is not named"
 	case w.fault == loop && w.met() && !slices.Contains(kinds, trace.Loop):
 		return "the loop is not named"

@@ -99,6 +99,9 @@ func (p *Path) Before(ttl int) int {
 	return 0
 }
 
+// LastHeard returns the highest TTL at which the flow was answered, or 0.
+func (p *Path) LastHeard() int { return p.Before(len(p.steps)) }
+
 // Replies returns the flow's replies by TTL, with nil where it had none.
 func (p *Path) Replies() []*probing.Reply {
 	replies := make([]*probing.Reply, len(p.steps))

@@ -103,6 +103,9 @@ func (s *record) add(r round) {
 	s.probes += r.ProbesSent
 	s.discarded += r.Discarded
 	s.source, s.unsteady = r.Source, r.unsteady
+	if s.lastArrival.IsZero() { // the search for paths may have left the host with nothing to answer with
+		s.lastArrival, s.arrivalGap = r.Start, 2*outageTime
+	}
 	excused := s.excuses(r)
 	switch {
 	case excused:

@@ -84,11 +84,18 @@ func (w *watcher) openFlows() error {
 // survey finds every path, and adds the flows that it takes to cover them.
 func (w *watcher) survey(task *probing.Task) (result Result, err error) {
 	task.Gap = w.o.SendWait
-	s := newSurvey(task, w.ledger, w.o)
+	// Once rounds arrive, a search must not spend the replies that the target allows.
+	o := w.o
+	if w.arrival != nil && mayLimit(w.arrival.Reply) && w.turns-w.arrived <= scoutEvery {
+		o.MaxTTL = max(w.arrival.TTL-1, o.FirstTTL)
+	}
+	s := newSurvey(task, w.ledger, o)
 	s.run()
 	result = newResult(task.Now(), w.ledger, w.o)
 	s.describe(&result)
-	w.complete, w.perPacket, w.loop = result.Graph.Complete, s.unsteadyAt(), s.loop
+	if w.perPacket = s.unsteadyAt(); o.MaxTTL == w.o.MaxTTL {
+		w.complete, w.loop = result.Graph.Complete, s.loop
+	}
 	for _, p := range keep(s.Paths, s.endIsMeasured) {
 		if p.End.Reply.Arrived(w.ledger.Target) && (w.arrival == nil || p.End.TTL > w.arrival.TTL) {
 			w.arrival = p.End
@@ -232,7 +239,7 @@ func (w *watcher) adopt(f *watchedFlow) bool {
 	covered := w.covered()
 	if len(w.flows) < maxWatchedFlows && slices.ContainsFunc(f.features(), func(x feature) bool { return !covered[x] }) {
 		w.watch(f)
-		w.pathsChanged = w.pathsChanged || f.dead == nil && len(w.flows) > enough(1)
+		w.scouted -= scoutEvery // there may be more
 		return true
 	}
 	f.Close()

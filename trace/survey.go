@@ -205,7 +205,7 @@ func (s *survey) endIsMeasured(p *evidence.Path) bool {
 		return false
 	}
 	before := p.At(p.End.TTL - 1)
-	return p.End.TTL == s.o.FirstTTL || before.Reply != nil || before.Router != nil || before.Silent || s.measured[p] ||
+	return p.End.TTL == s.o.FirstTTL || before.Reply != nil || before.Router != nil || s.measured[p] ||
 		before.Last != nil && p.End.Reply.Reason() == icmpext.NotAnError // no one limits those
 }
 

@@ -47,9 +47,12 @@ func memberTaken(r *evidence.Router, members []icmpext.Member, p *evidence.Path)
 	if here.Router != r {
 		return -1
 	}
+	// With nothing else to go by, a plain router is the next hop whose address it answers from.
+	byAddress := here.Reply != nil && next != nil && evidence.WayOut(here.Reply.Extensions).IsZero() && here.Reply.Extensions.NextHop.IsZero() &&
+		evidence.WayIn(next.Extensions).IsZero() && next.Extensions.Underlay.IsZero() && next.From.IsGlobalUnicast()
 	found := -1
 	for i, m := range members {
-		if len(members) == 1 || here.Reply != nil && leavesBy(here.Reply.Extensions, m) || isNextHop(next, m.NextHop) {
+		if len(members) == 1 || here.Reply != nil && leavesBy(here.Reply.Extensions, m) || isNextHop(next, m.NextHop) || byAddress && next.From == m.NextHop {
 			if found >= 0 {
 				return -1
 			}

@@ -161,7 +161,7 @@ func (s *survey) mayAnswer(p *evidence.Path, ttl int) bool {
 }
 
 // deadFlows returns those that no loop explains. If the last router of any is
-// beyond doubt, it leaves out the others.
+// beyond doubt it leaves out the others, and otherwise all but those heard furthest.
 func (s *survey) deadFlows() []*evidence.Path {
 	dead := keep(s.Paths, func(p *evidence.Path) bool {
 		return s.dead[p] && p.End == nil && (s.loop == nil || p.LastHeard() < s.loop[0].TTL-1)
@@ -172,12 +172,14 @@ func (s *survey) deadFlows() []*evidence.Path {
 				return false
 			}
 		}
-		return true
+		return p.LastHeard() != 0 || len(s.At(s.o.FirstTTL)) > 1
 	})
 	if len(sure) > 0 {
 		return sure
 	}
-	return dead
+	return keep(dead, func(p *evidence.Path) bool {
+		return !slices.ContainsFunc(dead, func(other *evidence.Path) bool { return other.LastHeard() > p.LastHeard() })
+	})
 }
 
 // holeOf is the finding for a dead flow.

@@ -86,20 +86,31 @@ func (w *watcher) examine(task *probing.Task, r *round, controls []*watchedFlow)
 	if !suspect.Dead || r.final().Reply != nil {
 		return
 	}
-	// A rate limit may have kept the nearer hops quiet. It has had time to recover,
-	// and the last router to find out whether its neighbour is there.
-	last, again := r.lastHeard(), []*probing.Probe(nil)
-	for ttl := max(last, r.first); ttl < min(r.last, last+2*lookahead); ttl++ {
-		again = append(again, task.Send(f.Flow, w.o.request(ttl)))
-	}
-	task.Await((*probing.Probe).QuietAt, again...)
-	for _, p := range again {
-		if p.Reply != nil {
-			f.note(p, w.ledger.Target)
-			last = p.TTL
-		}
+	// A rate limit may have kept a router quiet in the round, and the last may since
+	// have found that its neighbour is gone. Or the fault came while the round was under way.
+	heard := r.lastHeard()
+	last := w.furthestAnswer(task, f, max(heard, r.first), min(r.last-1, heard+2*lookahead))
+	if last < heard {
+		task.SleepUntil(task.Now().Add(check.Refill))
+		last = w.furthestAnswer(task, f, r.first, heard)
 	}
 	f.dead = new(w.holeAfter(f, last))
+}
+
+// furthestAnswer probes some hops, and returns the highest TTL that answers, or 0.
+func (w *watcher) furthestAnswer(task *probing.Task, f *watchedFlow, from, to int) (furthest int) {
+	var probes []*probing.Probe
+	for ttl := from; ttl <= to; ttl++ {
+		probes = append(probes, task.Send(f.Flow, w.o.request(ttl)))
+	}
+	task.Await((*probing.Probe).QuietAt, probes...)
+	for _, p := range probes {
+		if p.Reply != nil {
+			f.note(p, w.ledger.Target)
+			furthest = p.TTL
+		}
+	}
+	return furthest
 }
 
 func (w *watcher) holdRounds(d time.Duration) {
@@ -112,13 +123,13 @@ func (w *watcher) holdRounds(d time.Duration) {
 func (w *watcher) holeAfter(f *watchedFlow, ttl int) Finding {
 	last := f.path[ttl]
 	if last == nil {
-		return vanishing(w.o.FirstTTL, nil, icmpext.Multipath{}, "")
+		return vanishing(w.o.FirstTTL, nil, icmpext.Multipath{}, "", false)
 	}
 	next := ""
 	if reply := f.path[ttl+1]; reply != nil && reply.Expired() {
 		next = evidence.Identity(reply).Label()
 	}
-	return vanishing(ttl, last, last.Extensions.Multipath, next)
+	return vanishing(ttl, last, last.Extensions.Multipath, next, ttl+1 == cmp.Or(f.guess, f.end))
 }
 
 // controlsFor returns up to three flows that have arrived: first those that share

@@ -270,15 +270,16 @@ func (w *watcher) nextFlow() *watchedFlow {
 		most, overdue float64
 	)
 	for _, f := range w.flows {
-		score := lateness(f.turn-1, float64(len(w.flows)))
+		score, worst := lateness(f.turn-1, float64(len(w.flows))), 1.0
 		for _, p := range f.routers() {
 			if width[p.ttl] > 1 {
 				late := lateness(w.visited[p], width[p.ttl])
-				score, overdue = score+late, max(overdue, late)
+				score, worst = score+late, max(worst, late)
 			}
 		}
-		if w.wants(f) && (best == nil || score > most) {
-			best, most = f, score
+		// A router that is overdue goes before everything else.
+		if w.wants(f) && (best == nil || cmp.Or(cmp.Compare(worst, overdue), cmp.Compare(score, most)) > 0) {
+			best, most, overdue = f, score, worst
 		}
 	}
 	if !w.complete && w.perPacket == 0 && w.turns-w.scouted >= scoutEvery && (overdue <= 1 || w.turns-w.scouted >= 4*scoutEvery) {

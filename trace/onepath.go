@@ -53,7 +53,8 @@ type onePath struct {
 	furthest int // the highest TTL that answered
 	last     int // the lowest TTL with a final answer, or MaxTTL
 	// corrected is set when a hop has been answered since it was reported.
-	corrected bool
+	corrected                   bool
+	targetChecked, targetLimits bool
 }
 
 func traceOnePath(task *probing.Task, ledger *probing.Ledger, flow *probing.Flow, o Options, result *Result) error {
@@ -70,12 +71,15 @@ func traceOnePath(task *probing.Task, ledger *probing.Ledger, flow *probing.Flow
 	for t.next <= min(t.furthest, t.last) {
 		t.report()
 	}
-	tested := t.checkTarget()
 	if t.corrected {
 		result.Hops = result.Hops[:0]
 		for ttl := o.FirstTTL; ttl < min(t.next, t.last+1); ttl++ {
 			result.Hops = append(result.Hops, newHop(ttl, t.hops[ttl]...))
 		}
+	}
+	var tested []Finding
+	if t.targetLimits && slices.ContainsFunc(t.hops[t.last], func(p *probing.Probe) bool { return p.Reply == nil }) {
+		tested = append(tested, targetLimit(t.last, o))
 	}
 	if ttl := firstDivergence(t.hops[:t.last+1]); ttl != 0 {
 		tested = append(tested, perPacket(ttl))
@@ -90,6 +94,7 @@ func traceOnePath(task *probing.Task, ledger *probing.Ledger, flow *probing.Flow
 // step reports the hops that are complete, and then sends a probe or waits.
 func (t *onePath) step() {
 	wake := alarm{now: t.task.Now(), at: t.task.Now().Add(t.o.Wait)}
+	t.checkTarget(&wake)
 	for t.next <= t.last && t.complete(t.next, &wake) {
 		t.report()
 	}
@@ -185,21 +190,59 @@ func (t *onePath) mayAdvance(wake *alarm) bool {
 	return t.heardBy((*probing.Probe).HeadStartAt, t.frontier, wake) && t.heardBy((*probing.Probe).QuietAt, t.frontier+1-lookahead, wake)
 }
 
-// checkTarget asks whether a target that answered only some probes limits its errors.
-func (t *onePath) checkTarget() []Finding {
-	answered, lost := 0, 0
-	for _, p := range t.hops[t.last] {
+// checkTarget asks whether a target that answers only some probes limits its errors.
+func (t *onePath) checkTarget(wake *alarm) {
+	probes, answered := t.hops[t.last], 0
+	for _, p := range probes {
 		if p.Reply != nil && mayLimit(p.Reply) && p.Reply.Arrived(t.result.Target.Address) {
 			answered++
-		} else if p.Fate() == probing.Lost {
-			lost++
+		} else if check.Heard(p) || !wake.passed(p.QuietAt()) {
+			return
 		}
 	}
-	// In the time since, an exhausted limit has come to allow one or two more.
-	if answered > 0 && lost > 0 && check.TargetLimits(t.task, t.flow, t.o.request(t.last), max(answered, 2)) {
-		return []Finding{targetLimit(t.last, t.o)}
+	if t.targetChecked || len(probes) < t.o.Queries || answered == 0 || answered == len(probes) {
+		return
 	}
-	return nil
+	// A limit does not answer just after it has refused.
+	missed := probes[slices.IndexFunc(probes, func(p *probing.Probe) bool { return p.Reply == nil })]
+	soonAfter := func(p *probing.Probe) bool {
+		return p.Reply != nil && p.Sent.After(missed.Sent) && p.Sent.Sub(missed.Sent) < check.Refill/10
+	}
+	if t.targetChecked = true; slices.ContainsFunc(slices.Concat(t.hops[t.last:]...), soonAfter) {
+		return
+	}
+	// An exhausted limit soon allows one more. One that answered a long burst may allow as many again.
+	const longBurst = 5
+	if answered < longBurst {
+		answered = 1
+	}
+	t.targetLimits = check.TargetLimits(t.task, t.flow, t.o.request(t.last), answered)
+	if t.targetLimits {
+		t.measureDistance()
+	}
+	wake.now = t.task.Now()
+}
+
+// measureDistance finds which of the silent hops before a limited target is the target itself.
+func (t *onePath) measureDistance() {
+	nearest := t.last
+	for nearest > t.o.FirstTTL && !slices.ContainsFunc(t.hops[nearest-1], check.Heard) {
+		nearest--
+	}
+	if nearest == t.last {
+		return
+	}
+	t.task.SleepUntil(t.task.Now().Add(check.Refill))
+	var again []*probing.Probe
+	for ttl := nearest; ttl < t.last; ttl++ {
+		again = append(again, t.send(ttl))
+	}
+	t.task.Await((*probing.Probe).QuietAt, again...)
+	for _, p := range again {
+		if p.Reply != nil {
+			t.hops[p.TTL][0] = p
+		}
+	}
 }
 
 // firstDivergence returns the least TTL whose replies show different paths, or 0.

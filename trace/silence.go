@@ -48,8 +48,9 @@ func perPacket(ttl int) Finding {
 }
 
 // vanishing names where a dead flow was last heard, by a reply that may be nil.
-// next is the router that it met after that, if that is known.
-func vanishing(ttl int, last *probing.Reply, list icmpext.Multipath, next string) Finding {
+// next is the router that it met after that, if that is known. If only the target
+// follows, nothing shows that the flow's probes, and not their replies, are lost.
+func vanishing(ttl int, last *probing.Reply, list icmpext.Multipath, next string, beforeTarget bool) Finding {
 	if last == nil {
 		return Finding{BlackHole, ttl, "flows vanish before any router answers them, while others arrive"}
 	}
@@ -80,6 +81,8 @@ func vanishing(ttl int, last *probing.Reply, list icmpext.Multipath, next string
 	}
 	if next != "" {
 		router += " on the way to " + next
+	} else if beforeTarget {
+		router += ", or their replies do on the way back"
 	}
 	return Finding{BlackHole, ttl, "flows vanish past " + router + ", while others arrive"}
 }

@@ -66,7 +66,7 @@ func (s *survey) describe(result *Result) {
 
 func (d *drawing) addVertices() {
 	for _, r := range d.Routers() {
-		if len(r.Paths) > 0 {
+		if len(r.Paths) > 0 || d.unsteadyAt() != 0 {
 			d.byRouter[r] = &vertex{Router: r.Router, ttl: r.TTL, router: r}
 			d.vertices = append(d.vertices, d.byRouter[r])
 		}
@@ -256,6 +256,14 @@ func (d *drawing) dropLinksFrom(ttl int) {
 		v.links = slices.DeleteFunc(v.links, func(e edge) bool {
 			return !e.vouched && (v.ttl >= from || v.ttl == from-1 && (e.distance() != from || !e.Outgoing.IsZero() || e.NextHop.IsValid()))
 		})
+		for _, to := range d.vertices {
+			if v.router != nil && v.ttl == from-1 && to.ttl == from && !slices.ContainsFunc(v.links, func(e edge) bool { return e.to == to }) {
+				v.links = append(v.links, edge{to: to})
+			}
+		}
+		if d.listed[v.router] == nil {
+			slices.SortStableFunc(v.links, nearer)
+		}
 	}
 }
 

@@ -185,7 +185,10 @@ func (s *survey) deadFlows() []*evidence.Path {
 // holeOf is the finding for a dead flow.
 func (s *survey) holeOf(p *evidence.Path) Finding {
 	last := p.At(p.LastHeard())
-	return vanishing(max(p.LastHeard(), s.o.FirstTTL), last.Reply, cmp.Or(last.Router, s.source).List, "")
+	beforeTarget := slices.ContainsFunc(s.Paths, func(other *evidence.Path) bool {
+		return other.End != nil && other.End.TTL == p.LastHeard()+1 && other.At(p.LastHeard()).Router == last.Router
+	})
+	return vanishing(max(p.LastHeard(), s.o.FirstTTL), last.Reply, cmp.Or(last.Router, s.source).List, "", beforeTarget)
 }
 
 // blackHoles gives a finding for each place where dead flows were last heard.

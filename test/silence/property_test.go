@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/whichhop/whichhop/internal/lookup/hopinfo"
 	"github.com/whichhop/whichhop/internal/probing/sim"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/topology"
@@ -125,9 +124,9 @@ func (w *world) judgeTrace(r trace.Result, err error) (wrong, shown string) {
 func (w *world) met() bool { return w.at.Dropped > 0 || w.fault == loop && w.at.Peer.Node.Looped > 0 }
 
 func (w *world) judgeWatch(ctx context.Context, rounds int) (wrong, shown string) {
-	w.options.Wait = 2 * time.Second
-	session := watch.NewSession(trace.Target{Address: w.target}, w.options, time.Second, watch.NewNames(ctx, hopinfo.Finder{}))
-	if err := session.Run(ctx, rounds); err != nil {
+	session := newSession(ctx, w.target, w.options, time.Second)
+	watch.Group{session}.Run(ctx, rounds)
+	if err := session.Err(); err != nil {
 		return err.Error(), ""
 	}
 	r := session.Report()

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"time"
 
 	"github.com/spf13/cobra"
 )
@@ -75,11 +74,6 @@ local failure.`,
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
-	}
-	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) {
-		if check, err := cmd.Flags().GetBool("check"); err == nil && !check { // the daemon has rules to take down
-			setGrace(cmd, 10*time.Second)
-		}
 	}
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")

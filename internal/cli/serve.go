@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -32,6 +33,7 @@ SIGHUP reads the configuration again, and SIGUSR1 logs the counters.`,
 				if logFormat.value == "json" {
 					handler = slog.NewJSONHandler(cmd.ErrOrStderr(), nil)
 				}
+				setGrace(cmd, 10*time.Second) // it has rules to take down
 				return daemon.Run(cmd.Context(), file, slog.New(handler))
 			}
 			p, err := policy.Load(file)

@@ -9,7 +9,9 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"regexp"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/whichhop/whichhop/internal/input/textfile"
@@ -68,6 +70,11 @@ func Parse(raw []byte) (Trace, error) {
 		*trace.Result
 		Round json.RawMessage
 	}{Result: &t.Result})
+	if _, wrong := errors.AsType[*time.ParseError](err); wrong {
+		if mended := looseTime.ReplaceAllFunc(raw, strictTime); !bytes.Equal(mended, raw) {
+			return Parse(mended)
+		}
+	}
 	if err != nil {
 		var other error
 		if t.Watch, other = isWatch(raw); other != nil {
@@ -91,6 +98,17 @@ func Parse(raw []byte) (Trace, error) {
 		err = checkTimes(raw)
 	}
 	return t, err
+}
+
+// looseTime is a time as databases and data frames write it again: with a space
+// before the hour, or no colon in the offset.
+var looseTime = regexp.MustCompile(`("(?:started|time)"\s*:\s*"\d{4}-\d\d-\d\d)[T ]([\d:.]+)(?:Z|([+-]\d\d):?(\d\d))"`)
+
+func strictTime(loose []byte) []byte {
+	if bytes.HasSuffix(loose, []byte(`Z"`)) {
+		return looseTime.ReplaceAll(loose, []byte(`${1}T${2}Z"`))
+	}
+	return looseTime.ReplaceAll(loose, []byte(`${1}T${2}${3}:${4}"`))
 }
 
 // typeError speaks of JSON's keys, not of Go's types.

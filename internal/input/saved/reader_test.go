@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 	"unicode"
 
 	utf "golang.org/x/text/encoding/unicode"
@@ -84,6 +85,15 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 	} {
 		if _, err := readAll(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s\n got %v\nwant %s", text, err, want)
+		}
+	}
+}
+
+func TestTimesAsOtherToolsWriteThem(t *testing.T) {
+	for _, started := range []string{"2026-01-02 03:04:05Z", "2026-01-02T08:34:05+0530", "2026-01-01 22:04:05.000-05:00"} {
+		got, err := saved.Parse([]byte(`{"started": "` + started + `",` + one[1:]))
+		if err != nil || !got.Started.Equal(time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)) {
+			t.Errorf("%s: %v, %v", started, got.Started, err)
 		}
 	}
 }

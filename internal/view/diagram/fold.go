@@ -24,12 +24,25 @@ func Fit(rows []*Row, wires []*Wire, width int) *Diagram {
 	const stages = 3
 	stage := 0
 	// A drawing that is a little too wide reads better shrunk than with its faults in lists.
-	for ; stage < stages && widest(rows, wires)+gutter+edge > width+min(stage, 1)*width*2/5; stage++ {
+	for ; stage < stages; stage++ {
+		if widest(rows, wires)+gutter+edge <= width+min(stage, 1)*width*2/5 && (stage > 0 || !slices.ContainsFunc(rows, tangled)) {
+			break
+		}
 		wires = fold(rows, wires, stage)
 	}
 	d := layout(rows, wires)
 	d.Folded = stage > 0
 	return d
+}
+
+// tangled reports whether too many wires lead to a row for the eye to follow one.
+func tangled(row *Row) bool {
+	const most = 32
+	wires := 0
+	for _, b := range row.Boxes {
+		wires += len(b.in)
+	}
+	return wires > most
 }
 
 func fold(rows []*Row, wires []*Wire, stage int) []*Wire {

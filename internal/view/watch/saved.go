@@ -19,8 +19,12 @@ func Load(text []byte) (r Report, err error) {
 	} else if err != nil {
 		return r, err
 	}
-	if r.Flows < 1 || r.Rounds < 0 || r.Loss < 0 || r.Loss > 100 {
-		return r, errors.New(`a watch has "flows" from 1, "rounds" from 0, and a "loss_percent" from 0 to 100`)
+	if r.Interval <= 0 || r.Flows < 1 || r.Rounds < 0 || r.Loss < 0 || r.Loss > 100 {
+		return r, errors.New(`a watch has an "interval_s" above 0, "flows" from 1, "rounds" from 0, and a "loss_percent" from 0 to 100`)
+	}
+	r.Started = r.Started.UTC()
+	for i, e := range r.Events {
+		r.Events[i].Time = e.Time.UTC()
 	}
 	for _, hop := range r.Hops {
 		if !hop.possible() || slices.ContainsFunc(hop.Responders, func(x Responder) bool { return !x.possible() }) {

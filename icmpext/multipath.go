@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 )
 
 // State is the state of an ARP or neighbour discovery entry.
@@ -26,9 +27,9 @@ func (s State) String() string { return stateNames[s&7] }
 // MarshalText returns the state's name.
 func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 
-// UnmarshalText reads what MarshalText wrote.
+// UnmarshalText reads what MarshalText wrote, in any letter case.
 func (s *State) UnmarshalText(text []byte) error {
-	i := slices.Index(stateNames, string(text))
+	i := slices.Index(stateNames, strings.ToLower(strings.TrimSpace(string(text))))
 	if i < 0 {
 		return fmt.Errorf("unknown neighbour state %q", text)
 	}

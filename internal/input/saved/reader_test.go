@@ -98,6 +98,13 @@ func TestTimesAsOtherToolsWriteThem(t *testing.T) {
 	}
 }
 
+func TestNeighbourStateAsIPPrintsIt(t *testing.T) {
+	got, err := saved.Parse([]byte(strings.Replace(one, `"rtt_ms"`, `"extensions":{"multipath":{"total":1,"members":[{"state":"STALE "}]}},"rtt_ms"`, 1)))
+	if err != nil || got.Hops[0].Responders[0].Extensions.Multipath.Members[0].State.String() != "stale" {
+		t.Errorf("%+v, %v", got.Hops, err)
+	}
+}
+
 type endless struct{}
 
 func (endless) Read(b []byte) (int, error) { return copy(b, bytes.Repeat([]byte(" "), len(b))), nil }

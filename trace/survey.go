@@ -31,6 +31,8 @@ type survey struct {
 	explored map[*evidence.Router]bool
 	// listed holds the routers whose whole list could be followed, as it was then.
 	listed map[*evidence.Router][]icmpext.Member
+	// exhausted marks the hops at which a router has reached its rate limit.
+	exhausted map[int]bool
 	// certain stays set while every router so far is known from lists.
 	certain bool
 	// scattered is set once some flows may end, or run ahead of the others.
@@ -44,7 +46,7 @@ type survey struct {
 func newSurvey(task *probing.Task, ledger *probing.Ledger, o Options) *survey {
 	return &survey{
 		task: task, ledger: ledger, o: o, source: &evidence.Router{TTL: o.FirstTTL - 1},
-		explored: map[*evidence.Router]bool{}, listed: map[*evidence.Router][]icmpext.Member{},
+		exhausted: map[int]bool{}, explored: map[*evidence.Router]bool{}, listed: map[*evidence.Router][]icmpext.Member{},
 		verdicts: verdicts{alive: map[*evidence.Path]bool{}, dead: map[*evidence.Path]bool{}, measured: map[*evidence.Path]bool{}},
 	}
 }
@@ -121,7 +123,7 @@ func (s *survey) fresh(n int) (paths []*evidence.Path) {
 
 // through returns up to want flows that pass a router and that used lacks.
 func (s *survey) through(r *evidence.Router, want int, used map[*evidence.Path]bool) (found []*evidence.Path) {
-	for tries, unheard := 0, 0; ; {
+	for tries := 0; ; {
 		// Those that have been sent further cost nothing more.
 		for _, further := range []bool{true, false} {
 			for _, p := range r.Paths {
@@ -131,7 +133,7 @@ func (s *survey) through(r *evidence.Router, want int, used map[*evidence.Path]b
 			}
 		}
 		peers := len(s.At(r.TTL))
-		if len(found) > 0 || want <= 0 || s.spent() || tries > effort(peers) || unheard == 2 {
+		if len(found) > 0 || want <= 0 || s.spent() || tries > effort(peers) || s.exhausted[r.TTL] {
 			return found
 		}
 		more := s.fresh(max(want, tries/4))
@@ -139,8 +141,8 @@ func (s *survey) through(r *evidence.Router, want int, used map[*evidence.Path]b
 		switch {
 		case r == s.source:
 		case peers > 1 || s.scattered:
-			if s.ask(more, r.TTL); len(unanswered(more, r.TTL)) == len(more) && len(more) >= enough(1) {
-				unheard++ // the hop has reached its rate limit
+			if s.ask(more, r.TTL); len(more) > 0 && len(unanswered(more, r.TTL)) == len(more) {
+				s.exhausted[r.TTL] = s.retry(more[:1], r.TTL)
 			}
 		default: // every flow passes the only router at its distance
 			for _, p := range more {

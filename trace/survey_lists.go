@@ -166,15 +166,20 @@ func (s *survey) followMembers(r *evidence.Router, taken []*evidence.Path, used 
 		if slices.Max(lacking) <= 0 {
 			return
 		}
-		batch := s.through(r, slices.Max(lacking)*len(members), used)
+		want := slices.Max(lacking) * len(members)
+		batch := s.through(r, want, used)
+		if len(batch) == 0 || len(used) > effort(len(members))*enough(1) {
+			return
+		}
+		batch = append(batch, s.through(r, want-len(batch), used)...)
 		if len(members) > 1 || slices.ContainsFunc(followed, func(p *evidence.Path) bool { return crossesBundle(r, p) }) {
 			s.askOnce(batch, r.TTL)
 		}
-		batch = keep(batch, func(p *evidence.Path) bool { i := memberTaken(r, members, p); return i >= 0 && lacking[i] > 0 })
-		if len(batch) == 0 && len(used) > effort(len(members)) || !slices.ContainsFunc(r.Paths, func(p *evidence.Path) bool { return used[p] }) {
-			return
-		}
-		if s.follow(r, batch); len(batch) == 0 && len(members) == 1 {
+		batch = keep(batch, func(p *evidence.Path) bool {
+			i := memberTaken(r, members, p)
+			return i >= 0 && lacking[i] > 0
+		})
+		if s.askOnce(batch, r.TTL+1); len(batch) == 0 && len(used) > effort(len(members)) {
 			return
 		}
 	}

@@ -20,8 +20,8 @@ func (s *survey) follow(r *evidence.Router, paths []*evidence.Path) {
 	if len(silent) == 0 {
 		return
 	}
-	// Where the hop has only reached its rate limit, the flows that it answered will do.
-	if limited := s.retry(silent, ttl); limited && slices.ContainsFunc(r.Paths, func(p *evidence.Path) bool { return p.At(ttl).Reply != nil }) && s.listed[r] == nil {
+	// Where the hop has only reached its rate limit, mend asks again later.
+	if limited := s.retry(silent, ttl); limited && s.listed[r] == nil {
 		return
 	}
 	if silent = unanswered(silent, ttl); len(silent) > 0 {
@@ -81,7 +81,11 @@ func (s *survey) pursue(paths []*evidence.Path, from int) {
 		if len(left) == 0 {
 			break
 		}
-		s.send(keep(left, func(p *evidence.Path) bool { return p.At(ttl).Last == nil }), ttl, (*probing.Probe).HeadStartAt)
+		headStart := (*probing.Probe).HeadStartAt
+		if ttl >= from+lookahead { // by now it is most likely that nothing will answer
+			headStart = func(p *probing.Probe) time.Time { return p.Sent.Add(p.HeadStartAt().Sub(p.Sent) / 4) }
+		}
+		s.send(keep(left, func(p *evidence.Path) bool { return p.At(ttl).Last == nil }), ttl, headStart)
 	}
 	for _, p := range paths {
 		for last := p.At(p.Furthest()).Last; last != nil && silent(p) && s.task.Err() == nil && last.QuietAt().After(s.task.Now()); {
@@ -94,13 +98,24 @@ func (s *survey) pursue(paths []*evidence.Path, from int) {
 	s.dark = s.dark || slices.ContainsFunc(paths, silent)
 }
 
-// maxMends bounds the seconds that a survey gives routers to recover from their rate limits.
-const maxMends = 6
+// maxPauses bounds the seconds that each stage of a survey gives routers to recover
+// from their rate limits.
+const maxPauses = 4
+
+// pause waits for a rate limit to allow another reply, unless the stage has used up
+// its pauses or the caller's time is nearly over.
+func (s *survey) pause(used *int) bool {
+	if *used++; *used > maxPauses || !s.task.HasTime(3*check.Refill) || s.spent() {
+		return false
+	}
+	s.task.SleepUntil(s.task.LastSend().Add(check.Refill))
+	return true
+}
 
 // mend waits for late replies, and then asks again wherever a rate limit may have
 // left a link unseen.
 func (s *survey) mend() {
-	for range maxMends {
+	for pauses, progress := 0, true; ; {
 		for _, p := range s.Paths {
 			// Silence up to the last TTL is for checkFlows to judge.
 			for ttl := range max(p.LastHeard()+lookahead, s.o.FirstTTL) {
@@ -114,14 +129,14 @@ func (s *survey) mend() {
 		if len(gaps) == 0 || s.spent() {
 			return
 		}
-		if !s.fill(gaps) {
-			// The first try may have come too soon after a burst.
-			if s.task.SleepUntil(s.Probes[len(s.Probes)-1].Sent.Add(check.Refill)); !slices.ContainsFunc(gaps, func(g gap) bool { return g.needed }) || !s.fill(s.gaps()) {
-				return
-			}
+		// A silent router is asked once more. Only a link that cannot be drawn is worth more.
+		needed := slices.ContainsFunc(gaps, func(g gap) bool { return g.needed })
+		allAnswered := !slices.ContainsFunc(s.Probes, func(p *probing.Probe) bool { return p.Reply == nil })
+		if !progress && (!needed || pauses > 1 || allAnswered) || !allAnswered && !s.pause(&pauses) {
+			return
 		}
+		progress = s.fill(gaps)
 	}
-	s.exploreAll()
 }
 
 // gap is a probe that would show a link.

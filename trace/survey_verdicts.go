@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/whichhop/whichhop/internal/probing"
 	"github.com/whichhop/whichhop/internal/probing/check"
@@ -45,8 +44,8 @@ func (s *survey) suspects() (likely, others []*evidence.Path) {
 		if at.router != nil {
 			at.member = memberTaken(at.router, s.listed[at.router], p)
 		}
-		// Only a flow that no rate limit explains is pursued.
-		if pursued := p.Furthest() > ttl+1 && p.At(p.Furthest()-1).Last != nil; (pursued || p.At(ttl+1).Silent) && taken[at] < 2 {
+		pursued := p.Furthest() > ttl+1 && p.At(p.Furthest()-1).Last != nil
+		if (pursued || p.At(ttl+1).Silent) && taken[at] < 2 {
 			taken[at]++
 			likely = append(likely, p)
 		} else {
@@ -77,25 +76,28 @@ func (s *survey) checkFlows() {
 	if control == nil {
 		return
 	}
-	request, limitChecked := s.o.request(s.o.MaxTTL), false
-	for i, group := range [][]*evidence.Path{likely, others} {
-		for batch := range slices.Chunk(group[:min(len(group), maxSuspects)], max(s.o.Parallel, enough(1))) {
-			s.judge(batch, func(failures int) *probing.Flow {
-				if failures > 0 {
-					s.task.SleepUntil(s.task.Now().Add(check.Refill))
-				}
-				if failures > 0 && !limitChecked && mayLimit(control.End.Reply) {
-					const linuxBurst = 6
-					limitChecked, s.targetLimits = true, check.TargetLimits(s.task, control.Flow, request, linuxBurst)
-					s.task.SleepUntil(s.task.Now().Add(check.Refill * time.Duration(1-i)))
-				}
-				if failures > maxMends || s.targetLimits && i > 0 || s.spent() {
-					return nil
-				}
-				return control.Flow
-			})
+	// Unless the target is at its limit, all can be tried at once.
+	failed, pauses := false, 0
+	s.judge(slices.Concat(likely, others), func(failures int) *probing.Flow {
+		if failed = failed || failures > 0; failed {
+			return nil
 		}
+		return control.Flow
+	})
+	if failed && mayLimit(control.End.Reply) && s.pause(&pauses) {
+		const linuxBurst = 6
+		s.targetLimits = check.TargetLimits(s.task, control.Flow, s.o.request(s.o.MaxTTL), linuxBurst)
 	}
+	if likely, others = s.suspects(); failed && !s.targetLimits {
+		likely = append(likely, others...)
+	}
+	pauses = 0
+	s.judge(likely, func(int) *probing.Flow {
+		if !failed || !s.pause(&pauses) {
+			return nil
+		}
+		return control.Flow
+	})
 	s.placeDeadFlows()
 }
 
@@ -106,8 +108,7 @@ func (s *survey) seekArrival(paths []*evidence.Path) {
 	for i, p := range paths {
 		probes[i] = s.task.Send(p.Flow, s.o.request(s.o.MaxTTL))
 	}
-	s.task.Await((*probing.Probe).LostAt, probes...)
-	s.exploreAll()
+	s.task.Await((*probing.Probe).QuietAt, probes...)
 	i := slices.IndexFunc(probes, func(p *probing.Probe) bool { return p.Reply != nil && p.Reply.Arrived(s.ledger.Target) })
 	if i < 0 || s.arrival() != nil {
 		return
@@ -121,6 +122,12 @@ func (s *survey) seekArrival(paths []*evidence.Path) {
 }
 
 func (s *survey) judge(paths []*evidence.Path, control func(failures int) *probing.Flow) {
+	for batch := range slices.Chunk(paths[:min(len(paths), maxSuspects)], max(s.o.Parallel, 2*enough(1))) {
+		s.judgeBatch(batch, control)
+	}
+}
+
+func (s *survey) judgeBatch(paths []*evidence.Path, control func(failures int) *probing.Flow) {
 	suspects := make([]*check.Suspect, len(paths))
 	for i, p := range paths {
 		suspects[i] = &check.Suspect{Flow: p.Flow, Since: p.At(p.Furthest()).First.Sent}
@@ -147,9 +154,8 @@ func (s *survey) placeDeadFlows() {
 	}
 	for ttl, pauses := s.o.FirstTTL, 0; ttl <= s.o.MaxTTL; ttl++ {
 		unsure := func() []*evidence.Path { return keep(dead, func(p *evidence.Path) bool { return s.mayAnswer(p, ttl) }) }
-		for len(unsure()) > 0 && s.retry(unsure(), ttl) && pauses < maxMends && !s.spent() {
-			pauses++
-			s.task.SleepUntil(s.task.Now().Add(check.Refill))
+		for limited := true; limited && len(unsure()) > 0; {
+			limited = s.retry(unsure(), ttl) && s.pause(&pauses)
 		}
 	}
 }

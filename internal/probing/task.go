@@ -85,6 +85,15 @@ func (t *Task) Now() time.Time { return t.prober.now }
 // Err says why probing has ended, or is nil. Once it has, nothing blocks.
 func (t *Task) Err() error { return t.prober.Err() }
 
+// HasTime reports whether the prober's context allows so much more time.
+func (t *Task) HasTime(d time.Duration) bool {
+	deadline, set := t.prober.ctx.Deadline()
+	return !set || time.Until(deadline) > d
+}
+
+// LastSend is when the task's latest probe left.
+func (t *Task) LastSend() time.Time { return t.lastSend }
+
 // NextSend is when the task's Gap lets it send again.
 func (t *Task) NextSend() time.Time {
 	if t.Gap == 0 {

@@ -1,10 +1,9 @@
 // Package probe asks a router about one of its interfaces or neighbours, with
 // the ICMP Extended Echo messages of PROBE (RFC 8335).
 //
-// It sends from a raw socket if it has the privilege, and otherwise from a ping
-// socket, on which an ICMPv6 error looks like silence. It builds everywhere and
-// sends on Linux; elsewhere [Run] gives an error that matches
-// [errors.ErrUnsupported].
+// It sends from a raw socket, on Linux, macOS, FreeBSD and Windows. Without the
+// privilege for that, Linux has a ping socket, on which an ICMPv6 error looks like
+// silence. On other systems [Run] gives an error that matches [errors.ErrUnsupported].
 package probe
 
 import (

@@ -15,7 +15,7 @@ import (
 // Protocol is a kind of probe.
 type Protocol string
 
-// The kinds of probe.
+// The kinds of probe, with what each needs on Linux.
 const (
 	UDP  Protocol = "udp"  // needs no privilege
 	ICMP Protocol = "icmp" // Echo; needs a ping socket or CAP_NET_RAW

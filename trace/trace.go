@@ -4,7 +4,10 @@
 // Unless it looks for more paths, one trace is one flow:
 // every probe has the same addresses, protocol, ports
 // and IPv6 flow label, so routers that balance by flow send them all one way.
-// Tracing works on Linux; elsewhere [Run] returns [errors.ErrUnsupported].
+//
+// Tracing works on Linux and macOS, as root on FreeBSD, and as an administrator on
+// Windows. An error for what a system cannot do, such as TCP probes on Windows,
+// matches [errors.ErrUnsupported].
 package trace
 
 import (

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"runtime"
 	"strings"
 	"time"
 
@@ -49,9 +48,6 @@ can reach --listen can trace them.`,
 	f.StringVar(&e.keyFile, "token-file", "", "prove the key in this `file` to the routers, in UDP probes")
 	e.wire = addWireFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if runtime.GOOS != "linux" {
-			return fmt.Errorf("the exporter traces, which needs Linux and cannot work on %s", runtime.GOOS)
-		}
 		config, err := e.config()
 		if err != nil {
 			return err

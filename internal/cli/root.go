@@ -9,6 +9,8 @@ import (
 	"io"
 
 	"github.com/spf13/cobra"
+
+	"github.com/whichhop/whichhop/internal/probing/socket"
 )
 
 // exitStatus is an error that ends the program with that status and prints
@@ -44,7 +46,11 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	args, err := commandLine(ctx, root, args)
 	if err == nil {
 		root.SetArgs(args)
+		ctx, firewall := socket.WatchFirewall(ctx)
 		err = root.ExecuteContext(ctx)
+		for _, advice := range firewall.Advice() {
+			complain(stderr, errors.New(advice))
+		}
 	}
 	if err == nil {
 		return 0

@@ -21,7 +21,8 @@ func newTraceCommand() *cobra.Command {
 		Short: "Trace a path, and name its routers, interfaces and next hops",
 		Long: `Trace the path to each host. Where a router tells, a hop shows its name, the
 interfaces that the probe came in on and would have left by, and the next hop.
-All probes of a trace are one flow. The default, UDP, needs no privilege.
+All probes of a trace are one flow. The default, UDP, needs no privilege on
+Linux and macOS.
 A host may be a name, an address, HOST:PORT or a URL, and most flags of traceroute
 and mtr work. A last argument of digits is the size of a probe, with its IP
 header.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"runtime"
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -178,7 +179,11 @@ func Open(ctx context.Context, c Config) (Socket, error) {
 	if open, ok := ctx.Value(openerKey{}).(Opener); ok {
 		return open(c)
 	}
-	return openSystem(c)
+	s, err := openSystem(c)
+	if err == nil && runtime.GOOS == "windows" {
+		s = watchedByFirewall(ctx, s)
+	}
+	return s, err
 }
 
 // EchoTypes returns the ICMP types of Echo and of its reply.

@@ -38,7 +38,9 @@ func (p Palette) Paint(s Style, text string) string {
 func WantsColour(w io.Writer) bool { return os.Getenv("NO_COLOR") == "" && IsScreen(w) }
 
 // IsScreen reports whether w is a terminal that can be drawn on.
-func IsScreen(w io.Writer) bool { return os.Getenv("TERM") != "dumb" && IsTerminal(w) }
+func IsScreen(w io.Writer) bool {
+	return os.Getenv("TERM") != "dumb" && IsTerminal(w) && takesSequences(w.(*os.File))
+}
 
 // IsTerminal reports whether w is a terminal of any kind.
 func IsTerminal(w io.Writer) bool {

@@ -15,6 +15,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.router }} routes to dead next hop {{ $labels.next_hop }} on {{ $labels.interface }}, on the way to {{ $labels.instance }}"
+      - alert: WhichhopBlackHole
+        expr: whichhop_probe_black_holes > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Some flows to {{ $labels.instance }} vanish while others arrive"
       - alert: WhichhopPathsLost
         expr: (whichhop_probe_paths > 0) < max_over_time(whichhop_probe_paths[6h])
         for: 15m

@@ -121,15 +121,22 @@ func (p page) graph(r trace.Result, finished bool) {
 		p.gauge("whichhop_probe_paths", "Distinct paths that were found to reach the target.")(paths(r))
 	}
 	dead := p.gauge("whichhop_probe_dead_member_info", "A next hop that does not answer, and the router that still uses it.", "ttl", "router", "interface", "next_hop")
+	hole := p.gauge("whichhop_probe_black_hole_info", "A link behind which flows vanish while others arrive.", "ttl", "router", "interface", "next_hop")
 	for _, l := range r.Graph.Links {
-		if !l.Dead() {
+		if l.To != "" {
 			continue
 		}
 		from, nextHop := r.Graph.Node(l.From), ""
 		if l.NextHop.IsValid() {
 			nextHop = l.NextHop.String()
 		}
-		dead(1, strconv.Itoa(from.TTL), from.Label(), l.Outgoing.Name.String(), nextHop)
+		labels := []string{strconv.Itoa(from.TTL), from.Label(), l.Outgoing.Name.String(), nextHop}
+		swallows := func(f trace.Finding) bool { return f.Kind == trace.BlackHole && f.TTL == from.TTL }
+		if l.Dead() {
+			dead(1, labels...)
+		} else if !l.NotFollowed && slices.ContainsFunc(r.Findings, swallows) {
+			hole(1, labels...)
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package exporter_test
 
 import (
+	"fmt"
 	"context"
 	"net/http"
 	"strings"
@@ -55,6 +56,21 @@ func TestFaults(t *testing.T) {
 	h.probe("target=10.2.0.3&multipath=false").want(t, "probe_success 0", "whichhop_probe_furthest_hop 1", `whichhop_probe_findings{kind="filtered"} 1`)
 	h.probe("target=192.0.2.1").want(t, "probe_success 0", `whichhop_probe_failed{reason="local_failure"} 1`)
 	h.probe("target=nowhere.invalid").want(t, "probe_success 0", `whichhop_probe_failed{reason="unresolved"} 1`)
+}
+
+func TestSilenceIsNotMisread(t *testing.T) {
+	t.Parallel()
+	const chain = "nft 'add table ip t; add chain ip t c { type filter hook %s priority 0; }; add rule ip t c %s drop'"
+	h := startExporter(t, "diamond", allowF)
+	h.Sh("d", fmt.Sprintf(chain, "forward", "oifname swp2"))
+	h.probe("target=10.2.0.2").want(t, "probe_success 1", "whichhop_probe_black_holes 1", `whichhop_probe_findings{kind="black-hole"} 1`, "whichhop_probe_graph_complete 0",
+		`whichhop_probe_black_hole_info{interface="swp2",next_hop="10.6.0.2",router="d",ttl="2"} 1`)
+	h.Sh("d", "nft delete table ip t")
+	for _, node := range []string{"b", "c", "d", "e"} {
+		h.Node(node).StopDaemon()
+		h.Sh(node, fmt.Sprintf(chain, "output", "icmp type time-exceeded"))
+	}
+	h.probe("target=10.2.0.2").want(t, "probe_success 1", "whichhop_probe_hops 4", "whichhop_probe_black_holes 0")
 }
 
 func TestRefusals(t *testing.T) {

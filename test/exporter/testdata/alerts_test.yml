@@ -13,6 +13,8 @@ tests:
       - {series: 'whichhop_probe_packets_sent{job="whichhop-probe",instance="thin"}', values: 12x40}
       - {series: 'whichhop_probe_paths{job="whichhop-probe",instance="thin"}', values: 4x9 3x30}
       - {series: 'whichhop_probe_dead_member_info{job="whichhop-probe",instance="thin",router="b",interface="swp3",next_hop="10.4.0.2"}', values: _x10 1x30}
+      - {series: 'whichhop_probe_black_holes{job="whichhop-probe",instance="thin"}', values: 0x9 1x30}
+      - {series: 'whichhop_probe_black_holes{job="whichhop-probe",instance="grown"}', values: 0x40}
       - {series: 'whichhop_probe_paths{job="whichhop-probe",instance="grown"}', values: 2x9 4x30}
       - {series: 'probe_success{job="whichhop-probe",instance="typo"}', values: 0x40}
       - {series: 'whichhop_probe_failed{job="whichhop-probe",instance="typo",reason="unresolved"}', values: 0x9 1x30}
@@ -36,6 +38,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: whichhop-probe, instance: down}
             exp_annotations: {summary: down is not reached}
+      - alertname: WhichhopBlackHole
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: whichhop-probe, instance: thin}
+            exp_annotations: {summary: Some flows to thin vanish while others arrive}
       - alertname: WhichhopDeadMember
         eval_time: 30m
         exp_alerts:

@@ -68,12 +68,6 @@ func (r *Responder) fill(reply *probing.Reply) {
 	}
 }
 
-func responderOf(reply *probing.Reply) *Responder {
-	r := &Responder{}
-	r.fill(reply)
-	return r
-}
-
 func rewriteOf(reply *probing.Reply) Rewrite {
 	w := reply.Rewritten
 	if w == nil {

@@ -64,7 +64,7 @@ func (b bench) send(size int) (*Probe, []byte) {
 
 func (b bench) queued(code uint8, tail []byte, offset int) {
 	b.receive(&socket.Incoming{
-		Kind: socket.QueuedError, At: b.recorder.Now(), From: netip.AddrPortFrom(router4, 0), Local: b.flow.local, Data: tail,
+		Kind: socket.QueuedError, At: b.Now(), From: netip.AddrPortFrom(router4, 0), Local: b.flow.local, Data: tail,
 		Queued: socket.Queued{To: b.flow.target, Type: b.flow.family().TimeExceeded(), Code: code, Offset: offset},
 	})
 }
@@ -158,7 +158,7 @@ func FuzzWholeError(f *testing.F) {
 			} {
 				b.flow.nonce = [nonceLen]byte{1, 2, 3, 4, 5, 6}
 				p, _ := b.send(0)
-				b.receive(&socket.Incoming{Kind: socket.WholeError, At: b.recorder.Now(), From: b.flow.target, Local: b.flow.local, Data: slices.Clone(data)})
+				b.receive(&socket.Incoming{Kind: socket.WholeError, At: b.Now(), From: b.flow.target, Local: b.flow.local, Data: slices.Clone(data)})
 				if p.Reply != nil && p.Reply.Reason() == icmpext.NotAnError {
 					t.Errorf("%x passed for an error", data)
 				}

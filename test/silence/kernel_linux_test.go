@@ -3,6 +3,7 @@ package silence_test
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -228,7 +229,9 @@ func TestAWatchSurvivesChangesOnThisHost(t *testing.T) {
 			changed := time.Now()
 			await(func(r trace.Round) bool { return r.Start.After(changed) && r.Source.Address.String() == c.source })
 			cancel()
-			<-ended
+			if err := <-ended; !errors.Is(err, context.Canceled) {
+				t.Error(err)
+			}
 		})
 	}
 }

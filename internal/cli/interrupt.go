@@ -14,6 +14,9 @@ import (
 // usualGrace is how long a command gets to print what it has, after a signal.
 const usualGrace = 2 * time.Second
 
+// echoTime is how long further signals are taken for the first.
+const echoTime = 100 * time.Millisecond
+
 // graceKey finds in a command's context how long it gets.
 type graceKey struct{}
 
@@ -47,7 +50,8 @@ func interruptibly(run func(context.Context) int) int {
 			killed = 128 + int(syscall.SIGTERM)
 		}
 	}
-	signal.Stop(signals)
+	// timeout(1) sends its signal twice, to the process and then to its group.
+	defer time.AfterFunc(echoTime, func() { signal.Stop(signals) }).Stop()
 	cancel()
 	select {
 	case status := <-done:

@@ -82,3 +82,30 @@ func BenchmarkFullTable(b *testing.B) {
 	b.ReportMetric(slowest.Seconds(), "ready-s")
 	b.ReportMetric(peak, "peak-MB")
 }
+
+// BenchmarkChangeAmongManyLinks times a probe that follows a change at once, on
+// a router with 2,000 links and on one with four.
+func BenchmarkChangeAmongManyLinks(b *testing.B) {
+	changes := map[string][2]string{
+		"address": {"ip addr add 10.255.0.2/32 dev swp1", "ip addr del 10.255.0.2/32 dev swp1"},
+		"link":    {"ip link set swp1 mtu 1480", "ip link set swp1 mtu 1500"},
+	}
+	for name, change := range changes {
+		b.Run(name, func(b *testing.B) {
+			few, many := twins(b, func(l *labtest.Lab) { fill(b, l, 2000, 0) })
+			replyTime := func(l *labtest.Lab) func() float64 {
+				withDaemon(l)
+				l.Trace("a", targets[0])
+				g, turn := newGenerator(b, l, targets[0], 1), 0
+				return func() float64 {
+					l.Run("b", "sh", "-c", change[turn%2])
+					turn++
+					begun := time.Now()
+					g.exchange(b, 1)
+					return time.Since(begun).Seconds() * 1000
+				}
+			}
+			compare(b, 41, "ms", replyTime(few), replyTime(many))
+		})
+	}
+}

@@ -29,6 +29,7 @@ type outbox struct {
 
 	fd      int
 	tos     uint8
+	link    uint32
 	waiting int
 	headers [intercept.Batch]mmsg.Header
 	letters [intercept.Batch]letter
@@ -39,7 +40,7 @@ type letter struct {
 	extended bool
 	vector   unix.Iovec
 	to       [unix.SizeofSockaddrInet6]byte
-	control  [8]uint64 // aligned room for two control messages
+	control  [16]uint64 // aligned room for four control messages
 }
 
 const internetworkControl = 0xC0
@@ -113,6 +114,7 @@ func (box *outbox) open() (fd int, err error) {
 		set(unix.IPPROTO_IPV6, unix.IPV6_TRANSPARENT, 1)
 	}
 	if priority := priorities[box.kind]; priority != 0 {
+		set(unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, int(box.link))
 		set(unix.SOL_SOCKET, unix.SO_PRIORITY, priority)
 	}
 	if err != nil {
@@ -123,8 +125,14 @@ func (box *outbox) open() (fd int, err error) {
 
 // add copies a reply for the next flush.
 func (box *outbox) add(r *responder.Reply) {
-	if box.is4 && r.TOS != box.tos && priorities[box.kind] != 0 {
+	switch {
+	case priorities[box.kind] == 0: // it imitates no error of the kernel's
+	case box.is4 && r.TOS != box.tos:
 		box.setTOS(r.TOS)
+	case !box.is4 && r.Link != box.link:
+		box.flush()
+		box.link = r.Link
+		box.bind(r.Link)
 	}
 	if box.waiting == len(box.letters) {
 		box.flush()
@@ -136,6 +144,7 @@ func (box *outbox) add(r *responder.Reply) {
 	l.vector.SetLen(len(l.message))
 	h.Msghdr = unix.Msghdr{Name: &l.to[0], Namelen: uint32(len(l.to)), Iov: &l.vector, Iovlen: 1}
 
+	ttlLevel, ttlKind := int32(unix.IPPROTO_IP), int32(unix.IP_TTL)
 	native, to, from := binary.NativeEndian, r.Destination.As16(), r.Source.As16()
 	var info [unix.SizeofInet6Pktinfo]byte
 	if r.Destination.Is4() {
@@ -151,6 +160,13 @@ func (box *outbox) add(r *responder.Reply) {
 		copy(l.to[8:], to[:])
 		native.PutUint32(info[copy(info[:], from[:]):], r.Link)
 		l.addControl(h, unix.IPPROTO_IPV6, unix.IPV6_PKTINFO, info[:])
+		if r.TOS != 0 {
+			l.addControl(h, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, native.AppendUint32(info[:0], uint32(r.TOS)))
+		}
+		ttlLevel, ttlKind = unix.IPPROTO_IPV6, unix.IPV6_HOPLIMIT
+	}
+	if r.TTL != 0 {
+		l.addControl(h, ttlLevel, ttlKind, native.AppendUint32(info[:0], uint32(r.TTL)))
 	}
 	if r.Mark != 0 {
 		l.addControl(h, unix.SOL_SOCKET, unix.SO_MARK, native.AppendUint32(info[:0], r.Mark))
@@ -165,6 +181,11 @@ func (box *outbox) setTOS(tos uint8) {
 	// Both have been set on this socket before.
 	_ = unix.SetsockoptInt(box.fd, unix.IPPROTO_IP, unix.IP_TOS, int(tos))
 	_ = unix.SetsockoptInt(box.fd, unix.SOL_SOCKET, unix.SO_PRIORITY, priorities[box.kind])
+}
+
+// bind holds IPv6 to a link. One that is named beside a source is only a preference.
+func (box *outbox) bind(link uint32) {
+	_ = unix.SetsockoptInt(box.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, int(link)) // it takes any index
 }
 
 func (l *letter) addControl(h *mmsg.Header, level, kind int32, data []byte) {
@@ -184,6 +205,11 @@ func (box *outbox) flush() {
 		if (errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS)) && replacedAt != at && box.replaceSocket() {
 			replacedAt = at
 			continue
+		}
+		if errors.Is(err, unix.ENETUNREACH) && box.link != 0 { // another way is better than none
+			box.bind(0)
+			n, err = mmsg.Send(box.fd, box.headers[at:at+1])
+			box.bind(box.link)
 		}
 		for range max(n, 1) {
 			box.done(box.kind, box.letters[at].extended, err)

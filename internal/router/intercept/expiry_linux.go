@@ -36,7 +36,7 @@ func (t *transit) addExpiry() *expiry {
 	ours, clash := t.setup.MarkMask, t.dynamicSet("mark_clash", nftables.TypeMark, time.Minute)
 	e := &expiry{transit: t, routed: t.chain("routed"), marksAreOurs: mark.masked(ours).notIn(clash)}
 	e.isRaised = all(mark.hasBits(ours, ours), e.marksAreOurs)
-	if t.setup.Firewall.NAT {
+	if t.setup.Firewall.TranslatesArrivals() {
 		e.wanted = t.limiter("wanted", notesPerError*t.policy.PerSourcePerSecond, notesPerError*t.policy.ErrorsPerSecond)
 	}
 	t.late.add("Other software sets all the daemon's mark bits, so they mean nothing for a while",
@@ -55,7 +55,7 @@ func (t *transit) addExpiry() *expiry {
 func (e *expiry) addFamily(f family, audience *set, entered, arrived *chain) {
 	wanted, screen, raise := e.chain("wanted"+f.name), e.chain("screen"+f.name), e.chain("raise"+f.name)
 	arrived.add("The packet expires here", f.ttl.is(1), jump(wanted))
-	if e.setup.Firewall.NAT {
+	if e.setup.Firewall.TranslatesArrivals() {
 		e.untranslated(f, entered, wanted, screen)
 	} else {
 		e.applyPolicy(f, wanted, screen)

@@ -53,7 +53,7 @@ func (b *builder) addTransit() {
 		errors: b.limiter("errors", p.PerSourcePerSecond, p.ErrorsPerSecond), notes: b.noteLimiter(),
 		vrfDevices: b.linkSet("vrf_devices", b.setup.State.VRFs),
 	}
-	if firewall.NAT || firewall.Arrival&setup.Rejects != 0 {
+	if firewall.TranslatesArrivals() || firewall.Arrival&setup.Rejects != 0 {
 		t.early = t.gate("early", atPrerouting, first+1) // after a tail-end has lowered the TTL
 	}
 	t.late, t.input = t.gate("late", atPrerouting, last), b.hook("local_input", atInput, first)
@@ -155,9 +155,12 @@ func (t *transit) addErrors(f family, audience *set) {
 	} else {
 		c.add("An error for a link-local source stays as it is", f.toSpecial(), accept)
 	}
+	foreign := addressKind("saddr", expr.Fib{FlagSADDR: true}).isNot(unix.RTN_LOCAL)
+	if t.setup.Firewall.NAT && t.setup.State.Rules.BySource {
+		take.add("NAT has changed the source that it was routed by, so it could not be sent the same way again", foreign, accept)
+	}
 	if t.setup.IPsec.Present {
-		c.add("IPsec chose this error's source by the quote, and would not do so for the daemon's",
-			entersIPsec, addressKind("saddr", expr.Fib{FlagSADDR: true}).isNot(unix.RTN_LOCAL), accept)
+		c.add("IPsec chose this error's source by the quote, and would not do so for the daemon's", entersIPsec, foreign, accept)
 		take.add("Take an error whose way out IPsec will choose", entersIPsec, t.handOver(encryptedError))
 	}
 	take.add("Take the error, for the daemon to send with objects", t.handOver(kernelError))

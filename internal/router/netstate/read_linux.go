@@ -71,7 +71,8 @@ func (s *State) setLink(details netlink.Link) *Link {
 		s.eachName(l, index[string].add)
 	}
 	l.MTU, l.master, l.HasXDP = uint32(a.MTU), uint32(a.MasterIndex), a.Xdp != nil && a.Xdp.Attached
-	l.Up, l.Running, l.PointToPoint = a.RawFlags&unix.IFF_UP != 0, a.RawFlags&unix.IFF_RUNNING != 0, a.RawFlags&unix.IFF_POINTOPOINT != 0
+	l.Up, l.Running = a.RawFlags&unix.IFF_UP != 0, a.RawFlags&unix.IFF_RUNNING != 0
+	l.PointToPoint = a.RawFlags&unix.IFF_POINTOPOINT != 0 || a.EncapType == "none" // an xfrm interface has no neighbours, and no flag to say so
 	s.HasSwitch = s.HasSwitch || l.OnSwitch
 	if details.Type() == "vrf" && !l.IsVRF() {
 		l.VRF, s.VRFs = l.Index, append(s.VRFs, l.Index)
@@ -163,6 +164,8 @@ func (r *Rules) add(body []byte) {
 		switch kind {
 		case unix.FRA_TABLE, unix.FRA_PRIORITY, unix.FRA_PROTOCOL, unix.FRA_SUPPRESS_PREFIXLEN, unix.FRA_PAD:
 			continue
+		case unix.FRA_SRC:
+			r.BySource = true
 		case unix.FRA_FWMASK:
 			r.Marks |= nlattr.Uint32(v)
 		case unix.FRA_UID_RANGE:

@@ -170,6 +170,10 @@ func (q *Query) marshal(b []byte, flags uint32) []byte {
 	if q.hasPorts() {
 		b = nlattr.Append(nlattr.Append(b, unix.RTA_SPORT, p.Payload[:2]...), unix.RTA_DPORT, p.Payload[2:4]...)
 	}
+	if label := q.FlowLabel; label != 0 {
+		const attrFlowLabel = 31
+		b = nlattr.Append(b, attrFlowLabel, 0, byte(label>>16), byte(label>>8), byte(label))
+	}
 	return nlattr.End(nlattr.AppendUint32(b, unix.RTA_MARK, q.Mark))
 }
 

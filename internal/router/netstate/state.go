@@ -36,6 +36,8 @@ type State struct {
 type Rules struct {
 	// Selective is set where more than its destination may decide a packet's route.
 	Selective bool
+	// BySource is set where some rule looks at the source address.
+	BySource bool
 	// Hidden is set where a rule looks at what a look-up cannot be told, such as a tunnel's ID.
 	Hidden bool
 	// Marks has every packet mark bit that some rule looks at.
@@ -149,6 +151,8 @@ type Neighbor struct {
 type Query struct {
 	Packet             icmpext.Packet
 	Arrival, VRF, Mark uint32
+	// FlowLabel is heeded from Linux 6.14.
+	FlowLabel uint32
 	// Fragment is set for a first fragment, whose ports routing does not see.
 	Fragment bool
 }

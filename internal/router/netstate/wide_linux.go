@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// searchTime is the longest that one search may take, and restFactor how many
-	// times as long the next one must wait. Short searches may come in a burst.
+	// searchTime is the most processor time that one search may take, and restFactor
+	// how many times as long the next one must wait. Short searches may come in a burst.
 	searchTime  = 50 * time.Millisecond
 	restFactor  = 10
 	searchBurst = 500 * time.Millisecond
@@ -72,28 +72,25 @@ func (w *wideRoutes) find(key wideKey, family byte, link uint32) (route Route, e
 	if route, known := w.known[key]; known {
 		return route, nil
 	}
-	begun := time.Now()
-	if w.restUntil.Sub(begun) > searchBurst {
+	now, begun := time.Now(), processorTime()
+	if w.restUntil.Sub(now) > searchBurst {
 		return route, errTooWide
 	}
-	route, err = searchTable(key, family, link)
-	if w.restUntil.Before(begun) {
-		w.restUntil = begun
-	}
-	if w.restUntil = w.restUntil.Add(restFactor * time.Since(begun)); err == nil {
+	route, err = searchTable(key, family, link, begun+searchTime)
+	w.restUntil = now.Add(max(0, w.restUntil.Sub(now)) + restFactor*(processorTime()-begun))
+	if err == nil {
 		w.known[key] = route
 	}
 	return route, err
 }
 
 // searchTable returns the best route for the destination among those that use a link.
-func searchTable(key wideKey, family byte, link uint32) (best Route, err error) {
-	const leastChecked = 2000 // routes, so that a busy processor alone does not end a search
+func searchTable(key wideKey, family byte, link uint32, deadline time.Duration) (best Route, err error) {
 	request := append([]byte{family}, make([]byte, unix.SizeofRtMsg-1)...)
 	request = nlattr.AppendUint32(nlattr.AppendUint32(request, unix.RTA_TABLE, key.table), unix.RTA_OIF, link)
-	bestBits, bestMetric, count, deadline := -1, uint32(0), 0, time.Now().Add(searchTime)
+	bestBits, bestMetric, count := -1, uint32(0), 0
 	err = nlattr.Dump(unix.NETLINK_ROUTE, unix.RTM_GETROUTE, request, func(_ uint16, body []byte) error {
-		if count++; count > leastChecked && time.Now().After(deadline) {
+		if count++; count%256 == 0 && processorTime() > deadline {
 			return errTooWide
 		}
 		b, bits, bySource, byTOS := body[unix.SizeofRtMsg:], int(body[1]), body[2] != 0, body[3] != 0
@@ -111,4 +108,11 @@ func searchTable(key wideKey, family byte, link uint32) (best Route, err error) 
 		return nil
 	})
 	return best, err
+}
+
+// processorTime is the daemon's own, so that a busy router alone ends no search.
+func processorTime() time.Duration {
+	var t unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_PROCESS_CPUTIME_ID, &t) // every Linux has that clock
+	return time.Duration(t.Nano())
 }

@@ -1,6 +1,7 @@
 package responder
 
 import (
+	"encoding/binary"
 	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
@@ -103,13 +104,17 @@ func (r *Responder) sendAsTheKernelWould(reply *Reply, p *icmpext.Packet, arriva
 }
 
 // pathBack picks among equal-cost ways back. The kernel does so by the hash of
-// the expired packet, which is that of a packet in the other direction.
+// the expired packet, which is that of a packet in the other direction, unless
+// it reuses a hash that the packet came with.
 func (r *Responder) pathBack(p *icmpext.Packet, mark, departure uint32) (netstate.Path, bool) {
 	reverse := icmpext.Packet{Source: p.Destination, Destination: p.Source, Protocol: p.Protocol}
 	if len(p.Payload) >= 4 {
 		reverse.Payload = append(append(r.ports[:0], p.Payload[2:4]...), p.Payload[:2]...)
 	}
 	r.query = netstate.Query{Packet: reverse, Arrival: departure, Mark: mark}
+	if p.Source.Is6() {
+		r.query.FlowLabel = binary.BigEndian.Uint32(r.message.Quote) & 0xFFFFF
+	}
 	return r.Routes.Pick(&r.query)
 }
 

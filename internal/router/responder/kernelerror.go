@@ -2,6 +2,7 @@ package responder
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/router/netstate"
@@ -15,8 +16,14 @@ func (r *Responder) replace(t *Taken) (Reply, error) {
 	if !ok || len(outer.Payload) < 8 {
 		return Reply{}, errUnreadable
 	}
-	reply := Reply{Message: outer.Payload, Source: outer.Source, Destination: outer.Destination, Link: r.vrfOf(t.Departure), Mark: t.Mark, TOS: outer.TrafficClass}
-	if seen, member, ok := r.recall(&outer, reply.Link); ok {
+	reply := Reply{Message: outer.Payload, Source: outer.Source, Destination: outer.Destination, Link: r.vrfOf(t.Departure), Mark: t.Mark, TOS: outer.TrafficClass, TTL: outer.TTL}
+	vrf, leaked := r.leakedFrom(&reply, t.Departure)
+	seen, member, ok := r.recall(&outer, reply.Link)
+	if leaked { // whose rules apply is not certain
+		reply.Link = vrf
+		return reply, nil
+	}
+	if ok {
 		if inner, ok := r.answerInnerSource(&seen, member); ok {
 			return inner, nil
 		}
@@ -29,6 +36,22 @@ func (r *Responder) replace(t *Taken) (Reply, error) {
 		reply.Link = t.Departure
 	}
 	return reply, nil
+}
+
+// leakedFrom finds a VRF that routes an error by a link, where the link's own does not.
+func (r *Responder) leakedFrom(reply *Reply, link uint32) (vrf uint32, leaked bool) {
+	routes := func(vrf uint32) bool {
+		r.query = netstate.Query{Packet: icmpext.Packet{Destination: reply.Destination}, VRF: vrf, Mark: reply.Mark}
+		route, err := r.Routes.Match(&r.query)
+		return err == nil && slices.ContainsFunc(route.Paths, func(p netstate.Path) bool { return p.Link == link })
+	}
+	if r.State.VRFs == nil || routes(r.vrfOf(link)) {
+		return 0, false
+	}
+	if i := slices.IndexFunc(r.State.VRFs, routes); i >= 0 {
+		return r.State.VRFs[i], true
+	}
+	return 0, routes(0)
 }
 
 // recall makes an error of the kernel's the message, and the packet that it
@@ -44,12 +67,15 @@ func (r *Responder) recall(outer *icmpext.Packet, vrf uint32) (seen routing, mem
 	}
 	// Of a translated packet, only what was noted before NAT is found.
 	noted := r.sightings.take(m.Quote, &p)
+	if noted.ttl == 1 && p.TTL == 2 {
+		undoRaise(m, outer.Payload)
+	}
+	if noted.arrival != 0 && r.vrfOf(noted.arrival) != vrf {
+		return seen, 0, false // by a leaked route, so another VRF's rules would apply
+	}
 	arrival := r.linkIn(vrf, noted.arrival)
 	if arrival == nil {
 		noted = sighting{}
-	}
-	if noted.ttl == 1 && p.TTL == 2 {
-		undoRaise(m, outer.Payload)
 	}
 	r.query = netstate.Query{Packet: p, VRF: vrf, Mark: noted.mark, Fragment: isFragment(m.Quote)}
 	if noted.markKnown {

@@ -57,8 +57,10 @@ type Reply struct {
 	Link uint32
 	// Mark is the packet mark to route by.
 	Mark uint32
-	// TOS is the IPv4 type of service of an [Error], or of the reply to an [Expired] packet.
+	// TOS is the type of service, or traffic class, of an [Error] or of the reply to an [Expired] packet.
 	TOS uint8
+	// TTL is zero where the route's will do.
+	TTL uint8
 	// Extended is set where a rule let the message have objects, and for PROBE.
 	Extended bool
 	// Decapsulated is set for a reply of that kind, whatever kind its packet was taken as.

@@ -67,6 +67,9 @@ type Firewall struct {
 // MarksArrivals reports whether a packet may have a mark by the time that it is routed.
 func (f *Firewall) MarksArrivals() bool { return f.Arrival&Marks != 0 }
 
+// TranslatesArrivals reports whether a packet may be routed by other addresses than it came with.
+func (f *Firewall) TranslatesArrivals() bool { return f.NAT || f.Arrival&Alters != 0 }
+
 // ChangesHeaders reports whether a packet may leave with other addresses or ports than it was routed with.
 func (f *Firewall) ChangesHeaders() bool { return f.SourceNAT || f.Output&Alters != 0 }
 

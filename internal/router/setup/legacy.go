@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"slices"
@@ -22,7 +23,7 @@ func legacyTables(proc fs.FS) (tables []string, unread string) {
 		loaded := func(module string) bool { return strings.Contains("\n"+string(modules), "\n"+module+" ") }
 		for _, table := range []string{"filter", "nat", "mangle", "raw", "security"} {
 			if !loaded(family+"_tables") || loaded(family+"table_"+table) {
-				tables, unread = append(tables, table), "/proc/"+file
+				tables, unread = append(tables, table), cmp.Or(unread, "/proc/"+file)
 			}
 		}
 	}

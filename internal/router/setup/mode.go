@@ -85,7 +85,7 @@ func (s *Setup) join(text func(Hazard) string) string {
 	for _, h := range s.Hazards {
 		all = append(all, text(h))
 	}
-	return strings.Join(slices.Compact(all), "; ")
+	return strings.Join(all, "; ")
 }
 
 func (s *Setup) limit(mode Mode, name, why, mend string) {
@@ -122,24 +122,28 @@ func (s *Setup) checkRouting(p *policy.Policy) {
 
 func (s *Setup) checkFirewall() {
 	f := s.Firewall
-	suspect := func(mode Mode, name, why, mend string) {
+	suspect := func(name, why, mend string) {
 		if f.Unread != "" {
-			why, mend = f.Unread+" cannot be read, so "+why, "let the daemon read it: with systemd, SupplementaryGroups=root does for /proc/net"
+			why = fmt.Sprintf("%s (%s cannot be read, and so may hold anything)", why, f.Unread)
+			mend = "let the daemon read that, as SupplementaryGroups=root does for /proc/net; if this remains, " + mend
 		}
-		s.limit(mode, name, why, mend)
+		s.limit(Careful, name, why, mend)
 	}
 	discerning := func(e Effects) bool { return f.Output&Discerns != 0 && f.Output&e != 0 }
 	if discerning(Drops) {
-		suspect(Careful, firewallHazard, "an output chain may pass the kernel's errors and drop the daemon's",
+		suspect(firewallHazard, "an output chain may pass the kernel's errors and drop the daemon's",
 			"accept outgoing ICMP Time Exceeded whatever its connection state")
 	}
 	if discerning(Alters) || discerning(Marks) && s.State.Rules.Marks != 0 {
-		suspect(Careful, "connmark", "an output chain may route or alter an error by its connection",
+		suspect("connmark", "an output chain may route or alter an error by its connection",
 			"route replies by net.ipv4.fwmark_reflect and net.ipv6.fwmark_reflect, and not by connection mark")
+	}
+	if f.SourceNAT && s.State.Rules.BySource {
+		suspect("nat-rules", "NAT routes an error a second time, and an ip rule may then match its source", "select the uplinks' tables by mark, and not by source")
 	}
 	// A packet in a VRF crosses the prerouting hook twice.
 	if f.MarksArrivals() && len(s.State.VRFs) > 0 {
-		suspect(Careful, "vrf-marks", "a prerouting chain may wipe the daemon's mark from a packet in a VRF", "set marks in the forward hook")
+		suspect("vrf-marks", "a prerouting chain may wipe the daemon's mark from a packet in a VRF", "set marks in the forward hook")
 	}
 	if s.Escort && !s.Features.Queues {
 		s.limit(Passive, "queue", "the kernel cannot queue packets, which an extended error needs to pass this firewall",

@@ -2,6 +2,7 @@ package socket
 
 import (
 	"encoding/binary"
+	"math"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -9,6 +10,11 @@ import (
 
 // A raw socket is given every packet of its protocol. These filters keep other
 // programs' traffic from filling it.
+
+var (
+	pass = bpf.RetConstant{Val: math.MaxUint16}
+	drop = bpf.RetConstant{}
+)
 
 // attach runs a program with the offset of the transport header in register X.
 func attach(d *descriptor, steps ...bpf.Instruction) error {

@@ -1,11 +1,6 @@
 package socket
 
 import (
-	"math"
-	"time"
-
-	"golang.org/x/net/bpf"
-
 	"github.com/whichhop/whichhop/icmpext"
 )
 
@@ -22,12 +17,6 @@ const (
 	udpHeaderLen  = 8
 	tcpFlagsAt    = 13
 	synOrReset    = 0x06
-)
-
-// The verdicts of a packet filter.
-var (
-	pass = bpf.RetConstant{Val: math.MaxUint16}
-	drop = bpf.RetConstant{}
 )
 
 // sizeOf includes the IP header.
@@ -47,8 +36,3 @@ func (c *Config) replyType(f icmpext.Family) uint8 {
 	_, reply := EchoTypes(f)
 	return reply
 }
-
-// arrival is when a packet came that was read now. The kernel's stamp is wall-clock
-// time. Only the time spent in the queue is taken from it, so that round trips stay
-// on the monotonic clock.
-func arrival(now, stamp time.Time) time.Time { return now.Add(-max(now.Sub(stamp), 0)) }

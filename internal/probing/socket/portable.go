@@ -16,46 +16,15 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 )
 
-// system is what sets one system's sockets apart. Its file also has the few calls that differ.
-type system struct {
-	name string
-	// getPrivilege tells a user how to come by raw sockets.
-	getPrivilege string
-	// plainICMP says that any user may have an ICMP socket, which sees every ICMP
-	// message and sends only Echo.
-	plainICMP bool
-	// ttlIsReadLate says that an IPv4 packet may leave with a TTL that its socket was
-	// given after the packet was sent.
-	ttlIsReadLate bool
-	// listensByAddress says that an ICMP socket must be bound to the probes' source.
-	listensByAddress bool
-	// stampsPackets says that the kernel tells when a packet came.
-	stampsPackets bool
-	// icmpv4 reads what an IPv4 ICMP socket gives.
-	icmpv4 func(datagram []byte) (to netip.Addr, message []byte, ok bool)
-	// lacks says why the system cannot send such probes whatever the privilege, or is empty.
-	lacks func(*Config) string
-}
-
-// role is what an endpoint is read for.
-type role uint8
-
-const (
-	unread role = iota
-	udpAnswers
-	icmpMessages
-	tcpAnswers
-)
-
 // endpoint is one of the system's sockets, or a capture device. None blocks.
 type endpoint struct {
 	fd    handle
-	role  role
 	local netip.AddrPort
-	// ttl is what was last set, and lastSend is kept for one of oneTTL.
+	// read makes one read, and delivers what it gave. It is nil for an endpoint that is not read.
+	read func(e *endpoint, deliver func(*Incoming)) error
+	// ttl is the IPv4 TTL or the hop limit that was last set.
 	ttl      int
 	lastSend time.Time
-	capture
 }
 
 // portableSocket is the layer of macOS, FreeBSD and Windows. Probes leave one at a
@@ -70,7 +39,8 @@ type portableSocket struct {
 	oneTTL  map[ttlKey]*endpoint
 	// listeners are the ICMP sockets, by the address that they are bound to.
 	listeners map[netip.Addr]*endpoint
-	capturing bool
+	// captures read the answers to TCP probes.
+	captures []*endpoint
 	// watched are the endpoints that Receive reads.
 	watched []*endpoint
 	poller  poller
@@ -80,6 +50,9 @@ type portableSocket struct {
 	backlog   []Incoming
 	incoming  Incoming
 	lastSweep time.Time
+	// deaf is why a socket can no longer be read. Sends then fail, so that silence
+	// is not taken for loss, and so that a long run opens its sockets anew.
+	deaf error
 }
 
 func openPortable(c Config) (Socket, error) {
@@ -100,28 +73,6 @@ func openPortable(c Config) (Socket, error) {
 	return s, nil
 }
 
-// refusal is an error that says what to do, and matches its kind without spelling it out.
-type refusal struct {
-	advice string
-	kind   error
-}
-
-func (r *refusal) Error() string { return r.advice }
-
-func (r *refusal) Unwrap() error { return r.kind }
-
-// denied is the error for a raw socket that the user may not have.
-func (s *portableSocket) denied() error {
-	what, instead := "tracing needs", ""
-	switch {
-	case s.ExtendedEcho:
-		what = "PROBE needs"
-	case s.Protocol == TCP && thisSystem.plainICMP:
-		what, instead = "tcp probes need", ", or use udp or icmp probes"
-	}
-	return &refusal{fmt.Sprintf("on %s, %s raw sockets: %s%s", thisSystem.name, what, thisSystem.getPrivilege, instead), os.ErrPermission}
-}
-
 func (s *portableSocket) Now() time.Time { return now() }
 
 func (s *portableSocket) Overflows() (n int) {
@@ -138,17 +89,17 @@ func (s *portableSocket) Close() {
 	for local := range s.senders {
 		s.closeSenders(local)
 	}
-	for _, e := range s.watched {
-		closeHandle(e.fd)
+	for _, e := range s.listeners {
+		s.close(e)
 	}
-	s.watched = nil
+	for _, e := range s.captures {
+		s.close(e)
+	}
 	s.poller.stop()
 }
 
 func (s *portableSocket) close(e *endpoint) {
-	if e.role != unread {
-		s.watched = slices.DeleteFunc(s.watched, func(other *endpoint) bool { return other == e })
-	}
+	s.unwatch(e)
 	closeHandle(e.fd)
 }
 
@@ -163,7 +114,7 @@ func (s *portableSocket) open(f icmpext.Family, typ, protocol int) (*endpoint, e
 	case errors.Is(err, errNoFamily):
 		return nil, &TargetError{Cause: fmt.Errorf("open a socket: %w", err)}
 	case isDenied(err) && typ == syscall.SOCK_RAW:
-		return nil, s.denied()
+		return nil, thisSystem.denied(&s.Config)
 	case err != nil:
 		return nil, fmt.Errorf("open a socket: %w", err)
 	}
@@ -202,15 +153,21 @@ func (s *portableSocket) scoped(a netip.AddrPort) netip.AddrPort {
 }
 
 // watch makes Receive read an endpoint.
-func (s *portableSocket) watch(e *endpoint, r role) {
-	e.role, s.watched = r, append(s.watched, e)
+func (s *portableSocket) watch(e *endpoint, read func(*endpoint, func(*Incoming)) error) {
+	e.read, s.watched = read, append(s.watched, e)
+}
+
+func (s *portableSocket) unwatch(e *endpoint) {
+	if e.read != nil {
+		e.read, s.watched = nil, slices.DeleteFunc(s.watched, func(other *endpoint) bool { return other == e })
+	}
 }
 
 // SourceFor also starts to listen at the address that it returns.
 func (s *portableSocket) SourceFor(target netip.AddrPort) (netip.Addr, error) {
 	source, err := s.routedSource(target)
 	if err == nil && thisSystem.listensByAddress {
-		err = s.listen(source)
+		err = s.listenAt(source)
 	}
 	return source, err
 }
@@ -226,23 +183,26 @@ func (s *portableSocket) routedSource(target netip.AddrPort) (netip.Addr, error)
 	return s.zones.sourceFor(e.fd, s.scoped(netip.AddrPortFrom(target.Addr(), cmp.Or(target.Port(), anyPort))))
 }
 
-// listen makes sure that the ICMP messages to an address are read.
-func (s *portableSocket) listen(address netip.Addr) error {
-	f := icmpext.FamilyOf(address)
+// listenFor makes sure that the ICMP messages about probes from an address are read.
+func (s *portableSocket) listenFor(local netip.Addr) (err error) {
 	switch {
-	case !thisSystem.listensByAddress && f == icmpext.IPv4:
-		address = netip.IPv4Unspecified()
+	case !thisSystem.listensByAddress && local.Is4():
+		return s.listenAt(netip.IPv4Unspecified())
 	case !thisSystem.listensByAddress:
-		address = netip.IPv6Unspecified()
-	case address.IsUnspecified() && s.OnlyTarget.IsValid():
-		_, err := s.SourceFor(netip.AddrPortFrom(s.OnlyTarget, 0))
-		return err
-	case address.IsUnspecified(): // the source for each target has been asked for
-		return nil
+		return s.listenAt(netip.IPv6Unspecified())
+	case !local.IsUnspecified():
+		return s.listenAt(local)
+	case s.OnlyTarget.IsValid(): // with many targets, the source for each has been asked for
+		_, err = s.SourceFor(netip.AddrPortFrom(s.OnlyTarget, 0))
 	}
+	return err
+}
+
+func (s *portableSocket) listenAt(address netip.Addr) error {
 	if s.listeners[address] != nil {
 		return nil
 	}
+	f := icmpext.FamilyOf(address)
 	e, err := s.openICMP(f)
 	if err != nil {
 		return err
@@ -251,12 +211,12 @@ func (s *portableSocket) listen(address netip.Addr) error {
 		return err
 	}
 	enlarge(e.fd, receiveBuffer, largeBuffer)
-	if err := prepareToRead(e.fd, f, icmpMessages); err != nil {
+	if err := prepareListener(e.fd, f); err != nil {
 		s.close(e)
 		return fmt.Errorf("set socket options: %w", err)
 	}
 	s.listeners[address] = e
-	s.watch(e, icmpMessages)
+	s.watch(e, s.readICMP)
 	return nil
 }
 
@@ -267,35 +227,8 @@ func enlarge(fd handle, buffer, size int) {
 	}
 }
 
-// captureTCP reads answers from every interface that has an address, since the BSDs
-// give a raw socket no TCP.
-func (s *portableSocket) captureTCP() error {
-	if s.capturing {
-		return nil
-	}
-	links, err := net.Interfaces()
-	if err != nil {
-		return fmt.Errorf("list the interfaces: %w", err)
-	}
-	for _, link := range links {
-		if addresses, _ := link.Addrs(); len(addresses) == 0 || link.Flags&net.FlagUp == 0 {
-			continue
-		}
-		switch e, err := openCapture(link); {
-		case isDenied(err):
-			return s.denied()
-		case err != nil:
-			return fmt.Errorf("read TCP answers on %s: %w", link.Name, err)
-		case e != nil:
-			s.watch(e, tcpAnswers)
-		}
-	}
-	s.capturing = true
-	return nil
-}
-
 func (s *portableSocket) Bind(local netip.AddrPort) (netip.AddrPort, error) {
-	if err := s.listen(local.Addr()); err != nil {
+	if err := s.listenFor(local.Addr()); err != nil {
 		return local, err
 	}
 	sender := s.senders[s.senderKey(local)]

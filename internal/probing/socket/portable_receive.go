@@ -4,8 +4,11 @@ package socket
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
+	"slices"
 	"syscall"
 	"time"
 
@@ -19,15 +22,6 @@ type datagram struct {
 	// to is valid if the system told it apart from the data.
 	to netip.Addr
 	at time.Time
-}
-
-// capture belongs to an endpoint that reads an interface's frames.
-type capture struct {
-	linkIndex uint32
-	// linkLen is the length of what comes before a frame's IP header.
-	linkLen int
-	// frames has the size that the device must be read with.
-	frames []byte
 }
 
 func (s *portableSocket) Receive(deadline time.Time, deliver func(*Incoming)) (time.Time, error) {
@@ -65,51 +59,47 @@ func (s *portableSocket) keep(in *Incoming) {
 // drain delivers what an endpoint holds.
 func (s *portableSocket) drain(e *endpoint, deliver func(*Incoming)) {
 	// A failure may only be the report of an ICMP error, with packets behind it.
-	const maxFailures = 64
-	for reads, failures := 0, 0; e.role != unread && reads < readLimit && failures < maxFailures; reads++ {
-		err := s.read(e, deliver)
-		if errors.Is(err, errAgain) {
+	const maxFailures = 256
+	for reads, failures := 0, 0; e.read != nil && reads < readLimit; reads++ {
+		switch err := e.read(e, deliver); {
+		case err == nil:
+			failures = 0
+		case errors.Is(err, errAgain):
 			return
-		} else if err != nil {
+		case failures < maxFailures:
 			failures++
+		case slices.Contains(s.captures, e): // its interface has gone
+			s.unwatch(e)
+		default:
+			s.unwatch(e)
+			s.deaf = fmt.Errorf("replies cannot be read: %w", err)
 		}
 	}
 }
 
-func (s *portableSocket) read(e *endpoint, deliver func(*Incoming)) error {
-	in := &s.incoming
-	if e.role == tcpAnswers {
-		return readFrames(e, func(frame []byte, at time.Time) {
-			packet, ok := icmpext.ParsePacket(frame[min(len(frame), e.linkLen):])
-			if ok && packet.Protocol == syscall.IPPROTO_TCP && !packet.LaterFragment {
-				*in = Incoming{At: at, From: netip.AddrPortFrom(s.zones.scoped(packet.Source, e.linkIndex), 0), Data: packet.Payload}
-				deliver(in)
-			}
-		})
-	}
+func (s *portableSocket) readDatagram(e *endpoint, deliver func(*Incoming)) error {
 	d, err := receiveFrom(e.fd, s.buffer)
-	if err != nil {
-		return err
+	if err == nil {
+		s.incoming = Incoming{At: d.at, From: s.zones.addrPort(d.from), Local: e.local, Data: d.data}
+		deliver(&s.incoming)
 	}
-	*in = Incoming{At: d.at, From: s.zones.addrPort(d.from), Local: e.local, Data: d.data}
-	if e.role == udpAnswers || s.readICMP(in, d.to) {
-		deliver(in)
-	}
-	return nil
+	return err
 }
 
-// readICMP completes what an ICMP socket gave, and reports whether to deliver it.
-func (s *portableSocket) readICMP(in *Incoming, to netip.Addr) bool {
-	f, ok := icmpext.FamilyOf(in.Local.Addr()), len(in.Data) >= icmpHeaderLen
+func (s *portableSocket) readICMP(e *endpoint, deliver func(*Incoming)) error {
+	d, err := receiveFrom(e.fd, s.buffer)
+	f, whole := icmpext.FamilyOf(e.local.Addr()), len(d.data) >= icmpHeaderLen
 	if f == icmpext.IPv4 {
-		to, in.Data, ok = thisSystem.icmpv4(in.Data)
+		d.to, d.data, whole = thisSystem.icmpv4(d.data)
 	}
-	if to.IsValid() {
-		in.Local = netip.AddrPortFrom(to, 0)
+	if !whole {
+		return err
 	}
-	in.From = netip.AddrPortFrom(in.From.Addr(), 0)
-	if ok && (s.Protocol != ICMP || in.Data[0] != s.replyType(f)) {
-		in.Kind = WholeError
+	from, to := s.zones.addrPort(d.from).Addr(), cmp.Or(d.to, e.local.Addr())
+	s.incoming = Incoming{Kind: WholeError, At: d.at, From: netip.AddrPortFrom(from, 0), Local: netip.AddrPortFrom(to, 0), Data: d.data}
+	if s.Protocol == ICMP && d.data[0] == s.replyType(f) {
+		s.incoming.Kind = Answer
 	}
-	return ok
+	deliver(&s.incoming)
+	return nil
 }

@@ -62,8 +62,8 @@ func (s *portableSocket) openSender(local netip.AddrPort, joins bool) (e *endpoi
 		if !s.OnlyTarget.IsValid() {
 			enlarge(e.fd, receiveBuffer, largeBuffer)
 		}
-		s.watch(e, udpAnswers)
-		optionErr = cmp.Or(optionErr, prepareToRead(e.fd, f, udpAnswers))
+		s.watch(e, s.readDatagram)
+		optionErr = cmp.Or(optionErr, prepareToRead(e.fd))
 		if thisSystem.ttlIsReadLate && f == icmpext.IPv4 { // only now, so that bind took a port that was free
 			optionErr = cmp.Or(optionErr, sharePort(e.fd))
 		}
@@ -159,7 +159,9 @@ func (s *portableSocket) Send(packets []Outgoing) int {
 }
 
 func (s *portableSocket) send(p *Outgoing) error {
-	p.Sent = now()
+	if p.Sent = now(); s.deaf != nil {
+		return s.deaf
+	}
 	e, err := s.senderFor(p)
 	if err != nil {
 		return err

@@ -136,6 +136,6 @@ func tcpAnswerFilter(linkLen uint32) []bpf.Instruction {
 		bpf.LoadIndirect{Off: linkLen + tcpFlagsAt, Size: 1},
 		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: synOrReset, SkipFalse: 1},
 		bpf.RetConstant{Val: linkLen + enough},
-		drop,
+		bpf.RetConstant{},
 	}
 }

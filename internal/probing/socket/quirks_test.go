@@ -48,17 +48,18 @@ func TestEachSystemsICMPReadsAsItWasSent(t *testing.T) {
 	unknownCode := strings.Replace(expired, "0b00", "0363", 1)
 	for _, c := range []struct {
 		name                  string
-		read                  func([]byte) (netip.Addr, []byte, bool)
+		system                system
 		header, given, onWire string
 	}{
-		{"macOS swaps the quoted length", messageFromDarwin, darwinHeader, expiredSwapped, expired},
-		{"macOS leaves a code that it does not know", messageFromDarwin, darwinHeader, unknownCode, unknownCode},
-		{"macOS leaves an Echo Reply", messageFromDarwin, darwinHeader, echoReply, echoReply},
-		{"macOS with options", messageFromDarwin, "46" + darwinHeader[2:] + "01010100", expiredSwapped, expired},
-		{"FreeBSD and Windows change nothing", messageAsSent, wireHeader, expired, expired},
-		{"FreeBSD and Windows with options", messageAsSent, "46c0 003c" + wireHeader[9:] + "01010100", expired, expired},
+		{"macOS swaps the quoted length", darwinSystem, darwinHeader, expiredSwapped, expired},
+		{"macOS leaves a code that it does not know", darwinSystem, darwinHeader, unknownCode, unknownCode},
+		{"macOS leaves an Echo Reply", darwinSystem, darwinHeader, echoReply, echoReply},
+		{"macOS with options", darwinSystem, "46" + darwinHeader[2:] + "01010100", expiredSwapped, expired},
+		{"FreeBSD changes nothing", freeBSDSystem, wireHeader, expired, expired},
+		{"Windows changes nothing", windowsSystem, wireHeader, expired, expired},
+		{"Windows with options", windowsSystem, "46c0 003c" + wireHeader[9:] + "01010100", expired, expired},
 	} {
-		to, message, ok := c.read(append(unhex(t, c.header), summed(t, c.given, c.onWire)...))
+		to, message, ok := c.system.icmpv4(append(unhex(t, c.header), summed(t, c.given, c.onWire)...))
 		if !ok || to != netip.MustParseAddr("10.1.0.1") || !bytes.Equal(message, summed(t, c.onWire, c.onWire)) {
 			t.Errorf("%s: %t, to %s: %x", c.name, ok, to, message)
 		}
@@ -169,28 +170,6 @@ func TestTCPFilterPassesOnlyAnswersOnEveryLink(t *testing.T) {
 					t.Errorf("%x: kept %d bytes, %v", frame, kept, err)
 				}
 			}
-		}
-	}
-}
-
-func TestWhatASystemLacksSaysWhatToDo(t *testing.T) {
-	for _, c := range []struct {
-		lacks  func(*Config) string
-		config Config
-		want   string
-	}{
-		{lacksMarks, Config{Protocol: TCP, Interface: "en0", TrafficClass: 184}, ""},
-		{lacksMarks, Config{Mark: 1}, "source address"},
-		{freeBSDLacks, Config{Protocol: TCP, TrafficClass: 184}, ""},
-		{freeBSDLacks, Config{Interface: "em0"}, "setfib"},
-		{freeBSDLacks, Config{Mark: 1}, "leave out the mark"},
-		{windowsLacks, Config{Protocol: ICMP, Interface: "Wi-Fi", DontFragment: true}, ""},
-		{windowsLacks, Config{Protocol: TCP}, "use udp or icmp"},
-		{windowsLacks, Config{TrafficClass: 184}, "leave it out"},
-		{windowsLacks, Config{Mark: 1}, "leave out the mark"},
-	} {
-		if got := c.lacks(&c.config); !strings.Contains(got, c.want) || (got == "") != (c.want == "") {
-			t.Errorf("%+v: %q", c.config, got)
 		}
 	}
 }

@@ -47,17 +47,17 @@ func setFragmenting(fd handle, f icmpext.Family, dontFragment bool) error {
 var linkLens = map[int]int{unix.DLT_EN10MB: 14, unix.DLT_NULL: 4, unix.DLT_LOOP: 4, unix.DLT_PPP: 4, unix.DLT_RAW: 0}
 
 // openCapture follows bpf(4). It gives nil for an interface that cannot be read.
-func openCapture(link net.Interface) (*endpoint, error) {
+func openCapture(link net.Interface) (*capture, error) {
 	fd, err := openBPF()
 	if err != nil {
 		return nil, err
 	}
-	e := &endpoint{fd: fd, capture: capture{linkIndex: uint32(link.Index)}}
-	if readable, err := attachBPF(e, link.Name); !readable || err != nil {
+	c := &capture{fd: fd}
+	if readable, err := c.attach(link.Name); !readable || err != nil {
 		closeHandle(fd)
 		return nil, err
 	}
-	return e, nil
+	return c, nil
 }
 
 // openBPF takes the first device that is free. FreeBSD's first always is.
@@ -71,21 +71,21 @@ func openBPF() (handle, error) {
 }
 
 //nolint:staticcheck // x/sys/unix has no way to pass these structures without cgo
-func attachBPF(e *endpoint, name string) (readable bool, err error) {
-	size, err := syscall.SetBpfBuflen(e.fd, 512<<10) // it gives the nearest that is allowed
+func (c *capture) attach(name string) (readable bool, err error) {
+	size, err := syscall.SetBpfBuflen(c.fd, 512<<10) // it gives the nearest that is allowed
 	if err != nil {
 		return false, err
 	}
-	if err := syscall.SetBpfInterface(e.fd, name); errors.Is(err, unix.ENXIO) {
+	if err := syscall.SetBpfInterface(c.fd, name); errors.Is(err, unix.ENXIO) {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
-	kind, err := syscall.BpfDatalink(e.fd)
-	if e.linkLen, readable = linkLens[kind]; !readable || err != nil {
+	kind, err := syscall.BpfDatalink(c.fd)
+	if c.linkLen, readable = linkLens[kind]; !readable || err != nil {
 		return false, err
 	}
-	program, err := bpf.Assemble(tcpAnswerFilter(uint32(e.linkLen)))
+	program, err := bpf.Assemble(tcpAnswerFilter(uint32(c.linkLen)))
 	if err != nil {
 		return false, err
 	}
@@ -93,26 +93,26 @@ func attachBPF(e *endpoint, name string) (readable bool, err error) {
 	for i, step := range program {
 		filter[i] = syscall.BpfInsn{Code: step.Op, Jt: step.Jt, Jf: step.Jf, K: step.K}
 	}
-	e.frames = make([]byte, size)
-	return true, cmp.Or(syscall.SetBpf(e.fd, filter), syscall.SetBpfImmediate(e.fd, 1))
+	c.buffer = make([]byte, size)
+	return true, cmp.Or(syscall.SetBpf(c.fd, filter), syscall.SetBpfImmediate(c.fd, 1))
 }
 
 // overflows is told only by a capture device. A socket refuses the question.
 func overflows(fd handle) int {
-	stats, err := syscall.BpfStats(fd) //nolint:staticcheck // as in attachBPF
+	stats, err := syscall.BpfStats(fd) //nolint:staticcheck // as in attach
 	if err != nil {
 		return 0
 	}
 	return int(stats.Drop)
 }
 
-func readFrames(e *endpoint, each func(frame []byte, at time.Time)) error {
-	n, err := unix.Read(e.fd, e.frames)
+func (c *capture) read(each func(frame []byte, at time.Time)) error {
+	n, err := unix.Read(c.fd, c.buffer)
 	if n <= 0 {
 		return cmp.Or[error](err, errAgain)
 	}
 	layout, read := bpfLayout{int(unsafe.Sizeof(unix.BpfHdr{}.Tstamp)), unix.BPF_ALIGNMENT}, now()
-	for frame, stamp := range layout.frames(e.frames[:n]) {
+	for frame, stamp := range layout.frames(c.buffer[:n]) {
 		each(frame, arrival(read, stamp))
 	}
 	return nil

@@ -8,12 +8,7 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 )
 
-// A content filter, such as a firewall program, holds a packet back and sends it later,
-// and XNU reads the TTL from the socket only then (rip_output in bsd/netinet/raw_ip.c).
-var thisSystem = system{
-	name: "macOS", getPrivilege: "run it with sudo", plainICMP: true, ttlIsReadLate: true, stampsPackets: true,
-	icmpv4: messageFromDarwin, lacks: lacksMarks,
-}
+var thisSystem = darwinSystem
 
 // HasOneWay is always so: a route has one gateway, and XNU has no groups of them (bsd/net/route.h).
 func (*portableSocket) HasOneWay(netip.Addr, netip.AddrPort) bool { return true }

@@ -8,7 +8,7 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 )
 
-var thisSystem = system{name: "FreeBSD", getPrivilege: "run it as root", stampsPackets: true, icmpv4: messageAsSent, lacks: freeBSDLacks}
+var thisSystem = freeBSDSystem
 
 // HasOneWay goes by a setting that the kernel turns on with its first route of several paths.
 func (*portableSocket) HasOneWay(netip.Addr, netip.AddrPort) bool {

@@ -21,15 +21,15 @@ var thisSystem = system{
 	icmpv4: messageAsSent, lacks: func(*Config) string { return "" },
 }
 
-// LayerVariable is the environment variable that, set to "portable", selects that layer.
-const LayerVariable = "WHICHHOP_TEST_SOCKETS"
+// layerVariable is the environment variable that, set to "portable", selects that layer.
+const layerVariable = "WHICHHOP_TEST_SOCKETS"
 
 const receiveBuffer = unix.SO_RCVBUFFORCE
 
 // portableIsSelected is false for a process that may have no raw socket: Linux shows
 // it errors only in a way of its own.
 func portableIsSelected() bool {
-	if os.Getenv(LayerVariable) != "portable" {
+	if os.Getenv(layerVariable) != "portable" {
 		return false
 	}
 	fd, err := newSocket(unix.AF_INET, unix.SOCK_RAW, unix.IPPROTO_ICMP)
@@ -54,23 +54,23 @@ func setFragmenting(fd handle, f icmpext.Family, dontFragment bool) error {
 }
 
 // openCapture stands in for /dev/bpf. Such a socket gives frames without their link's header.
-func openCapture(link net.Interface) (*endpoint, error) {
+func openCapture(link net.Interface) (*capture, error) {
 	fd, err := newSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0)
 	if err != nil {
 		return nil, err
 	}
 	enlarge(fd, receiveBuffer, largeBuffer)
 	everyProtocol := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-	if err := cmp.Or(setFilter(fd, tcpAnswerFilter(0)), prepareToRead(fd, icmpext.IPv4, tcpAnswers),
+	if err := cmp.Or(setFilter(fd, tcpAnswerFilter(0)), prepareToRead(fd),
 		syscall.Bind(fd, &syscall.SockaddrLinklayer{Protocol: everyProtocol, Ifindex: link.Index})); err != nil {
 		closeHandle(fd)
 		return nil, err
 	}
-	return &endpoint{fd: fd, capture: capture{linkIndex: uint32(link.Index), frames: make([]byte, 256)}}, nil
+	return &capture{fd: fd, buffer: make([]byte, 256)}, nil
 }
 
-func readFrames(e *endpoint, each func(frame []byte, at time.Time)) error {
-	d, err := receiveFrom(e.fd, e.frames)
+func (c *capture) read(each func(frame []byte, at time.Time)) error {
+	d, err := receiveFrom(c.fd, c.buffer)
 	if err == nil {
 		each(d.data, d.at)
 	}

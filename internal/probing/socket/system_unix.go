@@ -3,6 +3,7 @@
 package socket
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net/netip"
@@ -48,15 +49,23 @@ func closeHandle(fd handle) { _ = unix.Close(fd) }
 
 func sharePort(fd handle) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) }
 
-// prepareToRead asks for each packet's time, and for the destination of ICMPv6.
-func prepareToRead(fd handle, f icmpext.Family, r role) error {
-	if f == icmpext.IPv6 && r == icmpMessages {
-		if err := unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1); err != nil {
-			return err
-		}
-	}
+// prepareToRead asks for each packet's time.
+func prepareToRead(fd handle) error {
 	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMP, 1)
 }
+
+// prepareListener also asks for the destination of ICMPv6, which comes without its header.
+func prepareListener(fd handle, f icmpext.Family) error {
+	if f == icmpext.IPv6 {
+		return cmp.Or(prepareToRead(fd), unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1))
+	}
+	return prepareToRead(fd)
+}
+
+// arrival is when a packet came that was read now. The kernel's stamp is wall-clock
+// time. Only the time spent in the queue is taken from it, so that round trips stay
+// on the monotonic clock.
+func arrival(now, stamp time.Time) time.Time { return now.Add(-max(now.Sub(stamp), 0)) }
 
 // sendTo gives an IPv6 packet all its options itself. XNU ignores those of the socket
 // once a packet has any (udp6_output), and its plain ICMPv6 socket refuses the option

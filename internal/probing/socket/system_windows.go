@@ -3,7 +3,6 @@ package socket
 import (
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"sync"
 	"syscall"
@@ -15,10 +14,7 @@ import (
 	"github.com/whichhop/whichhop/icmpext"
 )
 
-var thisSystem = system{
-	name: "Windows", getPrivilege: `use a terminal that was opened with "Run as administrator"`, listensByAddress: true,
-	icmpv4: messageAsSent, lacks: windowsLacks,
-}
+var thisSystem = windowsSystem
 
 type handle = syscall.Handle
 
@@ -92,6 +88,9 @@ func closeHandle(fd handle) { _ = syscall.Closesocket(fd) }
 // overflows is not told by Windows.
 func overflows(handle) int { return 0 }
 
+// captureTCP is never reached, since windowsLacks refuses TCP.
+func (*portableSocket) captureTCP() error { return errors.ErrUnsupported }
+
 // sharePort is only for a system that reads the TTL late.
 func sharePort(handle) error { return errors.ErrUnsupported }
 
@@ -130,13 +129,14 @@ func setFragmenting(fd handle, f icmpext.Family, dontFragment bool) error {
 
 // prepareToRead keeps ICMP errors from failing the reads of a UDP socket. Where that
 // cannot be asked for, drain reads on past them.
-func prepareToRead(fd handle, _ icmpext.Family, r role) error {
-	if r == udpAnswers {
-		_ = control(fd, windows.SIO_UDP_CONNRESET, 0)
-		_ = control(fd, windows.SIO_UDP_NETRESET, 0)
-	}
+func prepareToRead(fd handle) error {
+	_ = control(fd, windows.SIO_UDP_CONNRESET, 0)
+	_ = control(fd, windows.SIO_UDP_NETRESET, 0)
 	return nil
 }
+
+// prepareListener has nothing to ask for: the address that it is bound to is the destination.
+func prepareListener(handle, icmpext.Family) error { return nil }
 
 func (s *portableSocket) sendTo(e *endpoint, p *Outgoing, to syscall.Sockaddr) error {
 	f, option := icmpext.FamilyOf(p.To.Addr()), windows.IP_TTL
@@ -208,8 +208,3 @@ func (p *poller) wait(endpoints []*endpoint, timeout time.Duration) ([]*endpoint
 	}
 	return p.ready, nil
 }
-
-// openCapture and readFrames are never reached, since windowsLacks refuses TCP.
-func openCapture(net.Interface) (*endpoint, error) { return nil, errors.ErrUnsupported }
-
-func readFrames(*endpoint, func([]byte, time.Time)) error { return errors.ErrUnsupported }

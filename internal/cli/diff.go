@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -37,7 +38,7 @@ file that cannot be read.`,
 			return errors.New("only one of the two files can be standard input")
 		}
 		var old pathdiff.Baseline
-		if err := eachSaved(cmd, files[0], old.Add); err != nil {
+		if err := eachTrace(cmd, files[0], old.Add); err != nil {
 			return err
 		}
 		out, status := cmd.OutOrStdout(), 0
@@ -51,7 +52,7 @@ file that cannot be read.`,
 			}
 			return report.Diff(out, d, coloured)
 		}
-		err := eachSaved(cmd, files[1], func(t saved.Trace) error {
+		err := eachTrace(cmd, files[1], func(t saved.Trace) error {
 			d, err := old.Compare(t.Result)
 			if err != nil {
 				return err
@@ -67,4 +68,14 @@ file that cannot be read.`,
 		return passStatus(status, err)
 	}
 	return cmd
+}
+
+// eachTrace is eachSaved for the results that have a path to compare.
+func eachTrace(cmd *cobra.Command, file string, use func(saved.Trace) error) error {
+	return eachSaved(cmd, file, func(t saved.Trace) error {
+		if t.Located != nil {
+			return fmt.Errorf(`%s is the output of "whichhop locate", which "whichhop show" prints: diff compares traces`, file)
+		}
+		return use(t)
+	})
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/whichhop/whichhop/internal/input/targets"
+	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -108,4 +110,51 @@ func (l *listFlags) read(list io.Reader, o trace.Options, warn func(error)) iter
 			}
 		}
 	}
+}
+
+// hostLimit is how many hosts a command takes, and what it says of more.
+type hostLimit struct {
+	most int
+	err  error
+}
+
+// eachTarget resolves the hosts, or those of the list. It fails at the first that is
+// missing, for commands whose one result is about them all.
+func (l *listFlags) eachTarget(flags *traceFlags, hosts []string, o trace.Options, limit hostLimit, use func(trace.Target, trace.Options)) error {
+	if len(hosts) > limit.most {
+		return limit.err
+	}
+	for _, host := range hosts {
+		target, options, err := flags.resolve(l.cmd.Context(), host, o)
+		if err != nil {
+			return err
+		}
+		use(target, options)
+	}
+	if !l.given() {
+		return nil
+	}
+	list, err := l.open()
+	if err != nil {
+		return err
+	}
+	defer list.Close()
+	found := 0
+	for line, err := range l.read(list, o, func(err error) { complain(l.cmd.ErrOrStderr(), err) }) {
+		if found++; err != nil || found > limit.most {
+			return cmp.Or(err, limit.err)
+		}
+		target := trace.Target{Name: line.Name}
+		if err = line.Err; err == nil {
+			target.Address, err = hostname.Resolve(l.cmd.Context(), resolverNetwork(flags.ipv4, flags.ipv6, o.Source), line.Host)
+		}
+		if err != nil {
+			return l.at(line.Number, err)
+		}
+		use(target, o)
+	}
+	if found == 0 {
+		return fmt.Errorf("%s lists no targets", l.name())
+	}
+	return nil
 }

@@ -84,7 +84,7 @@ local failure.`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %q)", err, cmd.CommandPath()+" --help")
 	})
-	root.AddCommand(newTraceCommand(), newWatchCommand(), newShowCommand(), newDiffCommand(), newProbeCommand(), newDecodeCommand(),
+	root.AddCommand(newTraceCommand(), newWatchCommand(), newLocateCommand(), newShowCommand(), newDiffCommand(), newProbeCommand(), newDecodeCommand(),
 		newServeCommand(), newExplainCommand(), newDoctorCommand(), newKeygenCommand(), newExporterCommand(), newDemoCommand(), newLabCommand())
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()

@@ -19,8 +19,8 @@ func newShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show FILE...",
 		Short: "Print saved traces and watches in any format",
-		Long: `Print what "whichhop trace" or "whichhop watch" saved as JSON. FILE may be - for
-standard input. It sends nothing, and looks up no names.
+		Long: `Print what "whichhop trace", "whichhop watch" or "whichhop locate" saved as JSON.
+FILE may be - for standard input. It sends nothing, and looks up no names.
 
 Exit status: 0 if every trace was printed, whatever it found; 2 if not.`,
 		Example: `  whichhop trace --format json example.net > monday.json
@@ -39,6 +39,9 @@ Exit status: 0 if every trace was printed, whatever it found; 2 if not.`,
 		show := func(t saved.Trace) error {
 			if results.format == "json" {
 				return report.JSON(results.out, t.JSON)
+			}
+			if t.Located != nil {
+				return results.writeLocated(t.Located)
 			}
 			if t.Watch {
 				r, err := watch.Load(t.JSON)

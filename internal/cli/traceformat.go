@@ -10,6 +10,7 @@ import (
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/internal/view/watch"
+	"github.com/whichhop/whichhop/locate"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -49,6 +50,19 @@ func (w *resultWriter) writeWatch(r *watch.Report) error {
 		fmt.Fprintln(w.out) // the table's own write meets any failure again
 	}
 	return r.WriteText(w.out, w.every)
+}
+
+// writeLocated prints the verdict of a search for faults.
+func (w *resultWriter) writeLocated(r *locate.Result) error {
+	switch w.format {
+	case "json":
+		return report.JSON(w.out, r)
+	case "csv":
+		return errors.New(`the output of "whichhop locate" has no CSV form: use --format json, and its "links"`)
+	case "dot", "html":
+		return w.draw(report.LocatedGraph(r))
+	}
+	return report.Located(w.out, r, style.WantsColour(w.out), w.every)
 }
 
 func (w *resultWriter) draw(f report.Finished) error {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/whichhop/whichhop/internal/lookup/hostname"
 	"github.com/whichhop/whichhop/internal/view/report"
 	"github.com/whichhop/whichhop/internal/view/style"
 	"github.com/whichhop/whichhop/internal/view/watch"
@@ -110,7 +108,8 @@ func (w *watchFlags) run(cmd *cobra.Command, args []string) error {
 	ctx := cmd.Context()
 	names := watch.NewNames(ctx, finder)
 	var group watch.Group
-	err = w.eachTarget(cmd, hosts, options, func(target trace.Target, o trace.Options) {
+	tooMany := fmt.Errorf(`one watch takes up to %d hosts: for more, use "whichhop exporter"`, watch.MaxHosts)
+	err = w.list.eachTarget(w.traceFlags, hosts, options, hostLimit{watch.MaxHosts, tooMany}, func(target trace.Target, o trace.Options) {
 		group = append(group, watch.NewSession(target, o, interval, names))
 	})
 	if ctx.Err() != nil {
@@ -136,48 +135,6 @@ func (w *watchFlags) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	return w.printReports(cmd, group)
-}
-
-// eachTarget resolves the hosts, or those of the list. A watch may be left alone for
-// a night, so it does not start with one of them missing.
-func (w *watchFlags) eachTarget(cmd *cobra.Command, hosts []string, o trace.Options, use func(trace.Target, trace.Options)) error {
-	errTooMany := fmt.Errorf(`one watch takes up to %d hosts: for more, use "whichhop exporter"`, watch.MaxHosts)
-	if len(hosts) > watch.MaxHosts {
-		return errTooMany
-	}
-	for _, host := range hosts {
-		target, options, err := w.resolve(cmd.Context(), host, o)
-		if err != nil {
-			return err
-		}
-		use(target, options)
-	}
-	if !w.list.given() {
-		return nil
-	}
-	list, err := w.list.open()
-	if err != nil {
-		return err
-	}
-	defer list.Close()
-	found := 0
-	for line, err := range w.list.read(list, o, func(err error) { complain(cmd.ErrOrStderr(), err) }) {
-		if found++; err != nil || found > watch.MaxHosts {
-			return cmp.Or(err, errTooMany)
-		}
-		target := trace.Target{Name: line.Name}
-		if err = line.Err; err == nil {
-			target.Address, err = hostname.Resolve(cmd.Context(), resolverNetwork(w.ipv4, w.ipv6, o.Source), line.Host)
-		}
-		if err != nil {
-			return w.list.at(line.Number, err)
-		}
-		use(target, o)
-	}
-	if found == 0 {
-		return fmt.Errorf("%s lists no targets", w.list.name())
-	}
-	return nil
 }
 
 // stream prints each round as it ends. A reader may fall some way behind before probing waits for it.

@@ -2,15 +2,17 @@ package saved
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 )
 
 const watchKey = "interval_s"
 
+var errLocated = errors.New(`this is the output of "whichhop locate"`)
+
 // otherKinds tells other JSON by two keys that it always has.
 var otherKinds = []struct{ key, with, name string }{
 	{"changes", "schema", `the output of "whichhop diff"`},
-	{"faults", "schema", `the output of "whichhop locate"`},
 	{"replied", "schema", `the output of "whichhop probe"`},
 	{"problems", "schema", `the output of "whichhop decode"`},
 	{"check", "schema", `the output of "whichhop doctor"`},
@@ -25,6 +27,9 @@ var otherKinds = []struct{ key, with, name string }{
 func isWatch(raw []byte) (bool, error) {
 	var keys map[string]json.RawMessage
 	_ = json.Unmarshal(raw, &keys)
+	if keys["faults"] != nil && keys["schema"] != nil && keys["hops"] == nil {
+		return false, errLocated
+	}
 	refuse := func(name string) (bool, error) { return false, fmt.Errorf("this is %s: %s", name, expected) }
 	for _, kind := range otherKinds {
 		if keys[kind.key] != nil && keys[kind.with] != nil && (keys["hops"] == nil || keys["schema"] == nil) {

@@ -15,6 +15,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/whichhop/whichhop/internal/input/textfile"
+	"github.com/whichhop/whichhop/locate"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -28,6 +29,8 @@ type Trace struct {
 	// Watch is set for the report of a watch. Result then has its routers, and only
 	// JSON has its figures.
 	Watch bool
+	// Located takes the place of Result for the output of "whichhop locate".
+	Located *locate.Result
 }
 
 // Read streams the traces of a file, whether they are one a line, indented, or
@@ -77,7 +80,9 @@ func Parse(raw []byte) (Trace, error) {
 	}
 	if err != nil {
 		var other error
-		if t.Watch, other = isWatch(raw); other != nil {
+		if t.Watch, other = isWatch(raw); errors.Is(other, errLocated) {
+			return parseLocated(raw)
+		} else if other != nil {
 			return Trace{}, other
 		}
 		if key, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
@@ -86,7 +91,7 @@ func Parse(raw []byte) (Trace, error) {
 		}
 	}
 	if t.Schema > schema {
-		return Trace{}, fmt.Errorf("schema %d is from a later whichhop; this one reads schema %d", t.Schema, schema)
+		return Trace{}, laterSchema(t.Schema)
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		err = typeError{wrong}
@@ -98,6 +103,10 @@ func Parse(raw []byte) (Trace, error) {
 		err = checkTimes(raw)
 	}
 	return t, err
+}
+
+func laterSchema(n int) error {
+	return fmt.Errorf("schema %d is from a later whichhop; this one reads schema %d", n, schema)
 }
 
 // looseTime is a time as databases and data frames write it again: with a space

@@ -53,7 +53,11 @@ func draw(result Finished, m *topology.Map, anchor map[*topology.Router]string, 
 	}
 	for _, r := range m.Routers {
 		if r.TTL == m.Routers[0].TTL {
-			d.connect(diagram.Wire{From: source, To: d.boxes[r.ID], End: firstInterface(r)}, 0, r.TTL)
+			w := diagram.Wire{From: source, To: d.boxes[r.ID], End: firstInterface(r)}
+			if slices.Contains(result.BadLinks, trace.Link{To: r.ID}) {
+				w.Class, w.Pinned = "faulty", true
+			}
+			d.connect(w, 0, r.TTL)
 		}
 		if d.leave(r); len(d.wires) > maxWires {
 			return nil
@@ -234,6 +238,9 @@ func (d *drawing) leave(r *topology.Router) {
 			w.Class = "idle"
 		}
 		end := &diagram.Box{Lines: []string{deadEnd(l).text}, Class: w.Class, Hint: w.Hint, Group: endGroups[w.Class]}
+		if slices.Contains(d.result.BadLinks, l) {
+			w.Class, w.Pinned, end.Class, end.Group = "faulty", true, "dead", endGroups["dead"]
+		}
 		end.Summary = join(" ", w.From.Lines[0], shortName(l.Outgoing), prefixed("via ", address(l.NextHop)))
 		if l.NextHop.IsValid() {
 			end.Lines = append(end.Lines, "next hop "+address(l.NextHop))

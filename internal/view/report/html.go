@@ -12,6 +12,7 @@ import (
 	"github.com/whichhop/whichhop/internal/view/diagram"
 	"github.com/whichhop/whichhop/internal/view/natural"
 	"github.com/whichhop/whichhop/internal/view/topology"
+	"github.com/whichhop/whichhop/locate"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -25,10 +26,13 @@ var pageTemplate string
 type Finished struct {
 	trace.Result
 	Interrupted bool
-	// BadLinks are links of the graph to draw as faulty, beside those that are dead.
+	// BadLinks are links of the graph to draw as faulty, beside those that are dead. One
+	// with only To is the link from the source.
 	BadLinks []trace.Link
 	// Watch is set if the routers are those of a watch, and so have no round trips.
 	Watch *Watch
+	// Located is set, with Watch, if the graph is that of a search for faults.
+	Located *locate.Result
 }
 
 // Watch is what a page or a graph says of a watch, in place of what it would of a trace.
@@ -73,6 +77,10 @@ type section struct {
 	Above, Least int
 	Legend       []legend
 	Hops         []pageHop
+	// These belong to a search for faults.
+	Summary string
+	Notes   []string
+	Links   []pageLink
 }
 
 type pageFinding struct{ Kind, Message, Hop, URL string }
@@ -123,6 +131,9 @@ func newSection(id string, f Finished) section {
 	for _, finding := range f.Findings {
 		s.Findings = append(s.Findings, pageFinding{Escape(string(finding.Kind)), Escape(finding.Message), fmt.Sprint("hop ", finding.TTL), "#" + s.hopID(finding.TTL)})
 	}
+	if f.Located != nil {
+		s.showLocated(f.Located)
+	}
 	anchor, at := map[*topology.Router]string{}, map[int][]pageRouter{}
 	for i, r := range slices.Concat(m.Routers, m.Unplaced) {
 		anchor[r] = fmt.Sprintf("%s-r%d", id, i+1)
@@ -138,6 +149,9 @@ func newSection(id string, f Finished) section {
 	if s.Drawing = draw(f, m, anchor, s.hopID); s.Drawing != nil {
 		if s.Above, s.Least = 195+findingsHeight(len(s.Findings)), s.Drawing.Height; f.Graph != nil {
 			s.Least = s.Drawing.Height * 2 / 3
+		}
+		if f.Located != nil {
+			s.Above += 36
 		}
 		s.Legend = slices.DeleteFunc([]legend{{"tunnel", "tunnel"}, {"dead", "dead link"}, {"faulty", "faulty link"}, {"silent", "no answer"}, {"idle", "listed, not followed"}},
 			func(l legend) bool {

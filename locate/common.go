@@ -1,0 +1,210 @@
+package locate
+
+import (
+	"slices"
+	"time"
+
+	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/blame"
+)
+
+// Loss that all the flows to a target have alike may be on a link that they all cross,
+// or on the way back. Flows cannot tell which. The routers' own answers can, if they
+// answer enough: all is well as far as the last one that loses none.
+
+const (
+	// hopPace is how many probes a second each router is sent: under the daemon's default limit.
+	hopPace = 80
+	// hopEvidence decides whether a hop has the loss.
+	hopEvidence = 6
+)
+
+// placing is the stretch of one flow's path in which common loss begins.
+type placing struct {
+	flow *flow
+	stretch
+}
+
+// evenLosses returns the common losses in which no flow is spared.
+func (v *view) evenLosses() (losses []blame.Loss) {
+	if u := v.loss.Unplaced; u != nil && !u.Uneven {
+		losses = append(losses, u.Loss)
+	}
+	for _, f := range v.loss.Faults {
+		if f.Shown && !f.Partial && v.Culprit(f.Parts).Unavoidable {
+			losses = append(losses, f.Loss)
+		}
+	}
+	return losses
+}
+
+func (s *search) placingOf(loss blame.Loss) *placing {
+	for _, f := range s.view.pick(loss.Flows) {
+		if p := s.placings[f.target]; p != nil {
+			return p
+		}
+	}
+	return nil
+}
+
+func (s *search) unplacedLosses() []blame.Loss {
+	return slices.DeleteFunc(s.view.evenLosses(), func(loss blame.Loss) bool { return s.paceTest.outcome == unclear || s.placingOf(loss) != nil })
+}
+
+func (s *search) placeCommonLoss() {
+	// Until the links are known, and those with faults of their own, the loss may only seem common.
+	if (!s.explored || s.view.undecided()) && s.timeLeft() > s.o.Time/2 {
+		return
+	}
+	v := s.view
+	for _, loss := range s.unplacedLosses() {
+		first := loss.Flows[0]
+		p := &placing{v.flows[first], s.findLossyStretch(v.flows[first], loss, s.whole(v.flows[first]))}
+		// A stretch that has both parts that all flows cross and parts that they do not
+		// may be clearer on another path.
+		if _, common, own := v.stretchOf(first, p.stretch); common && own && p.from > 0 {
+			shared := func(i int) (n int) {
+				for _, link := range v.Route[i] {
+					if slices.Contains(v.Route[first], link) {
+						n++
+					}
+				}
+				return n
+			}
+			second := slices.MinFunc(loss.Flows, func(i, j int) int { return shared(i) - shared(j) })
+			other := &placing{v.flows[second], s.findLossyStretch(v.flows[second], loss, s.whole(v.flows[second]))}
+			if _, common, _ := v.stretchOf(second, other.stretch); !common {
+				p = other
+			}
+		}
+		s.placings[p.flow.target] = p
+	}
+}
+
+// A router with one link in has the same flows as that link. If the router's own answers
+// lose nothing, the link is innocent.
+
+// routerBehind returns the TTL of such a router on the first flow of a fault, or 0.
+func (v *view) routerBehind(f blame.Fault) int {
+	c := v.Culprit(f.Parts)
+	if c.Router < 0 || c.Unavoidable || len(c.Links) != 1 || v.Links[c.Links[0]].To != c.Router || f.Lost == f.Sent {
+		return 0
+	}
+	return slices.Index(v.Route[f.Flows[0]], c.Links[0]) + 1
+}
+
+// forwardsBadly reports whether a fault is shown to lie past its link, and whether that was tested.
+func (s *search) forwardsBadly(f blame.Fault) (shown, tested bool) {
+	for _, flow := range s.view.pick(f.Flows) {
+		if clean, tested := s.cleanHops[question{flow, s.view.routerBehind(f)}]; tested {
+			return clean, true
+		}
+	}
+	return false, false
+}
+
+func (s *search) untestedRouters() (faults []blame.Fault) {
+	for i, f := range s.view.loss.Faults {
+		if _, tested := s.forwardsBadly(f); s.finished(i) && s.view.routerBehind(f) != 0 && !tested {
+			faults = append(faults, f)
+		}
+	}
+	return faults
+}
+
+func (s *search) testRouters() {
+	if !s.explored && s.timeLeft() > s.o.Time/2 {
+		return
+	}
+	for _, fault := range s.untestedRouters() {
+		f, ttl := s.view.flows[fault.Flows[0]], s.view.routerBehind(fault)
+		s.cleanHops[question{f, ttl}] = s.findLossyStretch(f, fault.Loss, stretch{ttl - 1, ttl + 1}).from == ttl
+	}
+}
+
+// stretchOf returns the links of a flow within a stretch, and whether the stretch has
+// a link or a router that all flows cross, and a link that they do not.
+func (v *view) stretchOf(flow int, s stretch) (links []int, common, own bool) {
+	route := v.Route[flow]
+	links = route[min(s.from, len(route)):min(s.to, len(route))]
+	for _, part := range v.Crosses[flow] {
+		if p := v.Parts[part]; slices.ContainsFunc(p.Links, func(link int) bool { return slices.Contains(links, link) }) {
+			common, own = common || p.Unavoidable, own || !p.Unavoidable && part < len(v.Links)
+		}
+	}
+	return links, common, own
+}
+
+// hopTest is the count of one router's answers.
+type hopTest count
+
+// The three tests are against a loss that is known from end to end.
+func (h hopTest) clean(loss blame.Loss) bool {
+	return blame.Evidence(h.lost, h.sent, loss.Low/10, (loss.Low+loss.Rate)/2) >= hopEvidence
+}
+
+func (h hopTest) lossy(loss blame.Loss) bool {
+	return blame.Evidence(h.lost, h.sent, loss.Rate, loss.Rate/5) >= hopEvidence && !h.limited(loss)
+}
+
+// limited reports whether the router leaves out more than the path loses.
+func (h hopTest) limited(loss blame.Loss) bool {
+	seen := float64(h.lost) / float64(max(h.sent, 1))
+	return seen > loss.High && blame.Evidence(h.lost, h.sent, seen, loss.High) >= hopEvidence
+}
+
+// whole is all of a flow's path.
+func (s *search) whole(f *flow) stretch {
+	last, _ := s.reach(f)
+	return stretch{0, last + 1}
+}
+
+// findLossyStretch narrows a stretch of a flow's path, as far as the routers within it answer.
+func (s *search) findLossyStretch(f *flow, loss blame.Loss, within stretch) stretch {
+	tests, found := make([]hopTest, within.to), within
+	until := s.task.Now().Add(s.timeLeft() / 3)
+	for s.hasTime() && s.task.Now().Before(until) {
+		var open []int
+		for ttl := found.from + 1; ttl < found.to; ttl++ {
+			if !tests[ttl].limited(loss) {
+				open = append(open, ttl)
+			}
+		}
+		if len(open) == 0 {
+			break
+		}
+		for _, p := range s.probeHops(f, open) {
+			if p.Err == nil && !p.Doubtful {
+				if tests[p.TTL].sent++; p.Reply == nil {
+					tests[p.TTL].lost++
+				}
+			}
+		}
+		found = within
+		for ttl := within.from + 1; ttl < within.to; ttl++ {
+			if tests[ttl].clean(loss) {
+				found = stretch{ttl, within.to}
+			} else if tests[ttl].lossy(loss) {
+				found.to = min(found.to, ttl)
+			}
+		}
+	}
+	return found
+}
+
+// probeHops sends a second's worth of probes to some hops.
+func (s *search) probeHops(f *flow, ttls []int) (probes []*probing.Probe) {
+	s.overflows = s.prober.Overflows()
+	for end := s.task.Now().Add(time.Second); s.hasTime() && s.task.Now().Before(end); {
+		next := s.task.Now().Add(time.Second / hopPace)
+		for _, ttl := range ttls {
+			probes = append(probes, s.send(f, probing.Request{TTL: ttl}))
+		}
+		s.reportProgress()
+		s.sleepUntil(next)
+	}
+	if s.await((*probing.Probe).QuietAt, probes...); s.spoiled() || s.task.Err() != nil {
+		return nil
+	}
+	return probes
+}

@@ -94,8 +94,8 @@ type watcher struct {
 	open  []*round // oldest first
 	// corrected holds finished rounds that have had a late reply.
 	corrected []*round
-	// missed holds the latest probes that a known hop has not answered.
-	missed []*probing.Probe
+	// owed holds the latest rounds that lack a reply.
+	owed []*round
 
 	turns    int       // rounds started, scouts' included
 	arrived  int       // the turn of the latest arrival
@@ -191,12 +191,18 @@ func (w *watcher) handOverCorrections() {
 	w.corrected = w.corrected[:0]
 }
 
-// linger waits for the hops that have answered before, and owe a reply.
+// linger waits for the replies that may still come: not those of a hop that is always
+// silent, nor those that the target's rate limit explains.
 func (w *watcher) linger() {
-	for _, p := range w.missed {
-		for until := p.Sent.Add(w.o.Wait * 5 / 2); p.Reply == nil && w.task.Err() == nil && until.After(w.task.Now()); {
-			w.task.Wait(until)
-			w.handOverCorrections()
+	for _, r := range w.owed {
+		for _, p := range r.probes {
+			mayCome := func() bool {
+				return p.Reply == nil && p.Err == nil && p.TTL <= r.last && !w.limit.shown && (r.flow.path[p.TTL] != nil || r.flow.end == 0)
+			}
+			for until := p.Sent.Add(w.o.Wait * 5 / 2); mayCome() && w.task.Err() == nil && until.After(w.task.Now()); {
+				w.task.Wait(until)
+				w.handOverCorrections()
+			}
 		}
 	}
 	w.handOverCorrections()

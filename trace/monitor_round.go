@@ -103,12 +103,9 @@ func (w *watcher) finish(r *round) {
 	if f.scout && !w.adopt(f) {
 		return
 	}
-	w.missed = slices.DeleteFunc(w.missed, func(p *probing.Probe) bool { return w.task.Now().Sub(p.Sent) > 3*w.o.Wait })
-	for _, p := range r.probes[:r.last-r.first+1] {
-		// Where a rate limit or a dead flow explains a silence, nothing more will come.
-		if p.Reply == nil && p.Err == nil && (f.path[p.TTL] != nil || w.reported == 0 && f.end == 0) && f.dead == nil && !w.limit.shown {
-			w.missed = append(w.missed, p)
-		}
+	w.owed = slices.DeleteFunc(w.owed, func(old *round) bool { return w.task.Now().Sub(old.start) > 3*w.o.Wait })
+	if f.dead == nil && slices.ContainsFunc(r.probes, func(p *probing.Probe) bool { return p.Reply == nil }) {
+		w.owed = append(w.owed, r)
 	}
 	if f.dead != nil {
 		r.tested = append(r.tested, *f.dead)

@@ -51,7 +51,9 @@ func (s *survey) retry(silent []*evidence.Path, ttl int) (limited bool) {
 		s.ask(silent[:1], ttl)
 		return false
 	}
-	s.send(silent, ttl, noWait)
+	for range 3 { // so that chance loss seldom passes for a silent router
+		s.send(unanswered(silent, ttl), ttl, noWait)
+	}
 	s.send(controls, ttl, noWait)
 	for _, p := range slices.Concat(controls, silent) {
 		if last := p.At(ttl).Last; last != nil {

@@ -147,6 +147,14 @@ func TestLateRepliesAreDelayAndNotLoss(t *testing.T) {
 	}
 }
 
+func TestAShortWatchWaitsForASlowTarget(t *testing.T) {
+	n := line(plain, 2)
+	n.Node("f").Slow = 3 * time.Second
+	if r := watched(t, n, trace.Options{}, 100*ms, 10); r.Loss != 0 || len(r.Hops) != 3 || r.Hops[2].Received != 10 {
+		t.Errorf("%+v", r)
+	}
+}
+
 func TestAWatchTellsATargetsLimitFromLoss(t *testing.T) {
 	for _, interval := range []time.Duration{10 * ms, 200 * ms, 700 * ms} {
 		for _, rounds := range []int{40, 400} {

@@ -64,11 +64,19 @@ func (p *page) links(g *trace.Graph, from trace.Node) {
 		}
 		end := deadEnd(l)
 		if to := g.Node(l.To); l.To != "" {
-			end = span{strings.Repeat("* -> ", max(to.TTL-from.TTL-1, 0)) + Escape(to.Label()), bold, 1}
+			end = span{silentStretch(to.TTL-from.TTL-1) + Escape(to.Label()), bold, 1}
 		}
 		p.detail(span{branch, faint, 0}, span{shortName(l.Outgoing), cyan, 1}, span{via, plain, 1},
 			span{"->", faint, 1}, end, span{shortName(l.Incoming), cyan, 1})
 	}
+}
+
+// silentStretch stands for the hops on a link that did not answer.
+func silentStretch(hops int) string {
+	if hops > 3 {
+		return fmt.Sprintf("%d silent hops -> ", hops)
+	}
+	return strings.Repeat("* -> ", max(hops, 0))
 }
 
 // deadEnd says why a link leads nowhere.

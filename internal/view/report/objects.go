@@ -163,7 +163,7 @@ func stopMark(r *topology.Router, target trace.Target) string {
 func linkText(m *topology.Map, l trace.Link) string {
 	end := deadEnd(l).text
 	if to := m.Router(l.To); to != nil {
-		end = strings.Repeat("* -> ", silentHops(m, l)) + Escape(to.Label())
+		end = silentStretch(silentHops(m, l)) + Escape(to.Label())
 	}
 	return join(" ", shortName(l.Outgoing), prefixed("via ", address(l.NextHop)), "to", end, shortName(l.Incoming))
 }

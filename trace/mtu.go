@@ -49,13 +49,7 @@ func discoverMTU(task *probing.Task, ledger *probing.Ledger, flow *probing.Flow,
 	for i := range result.Hops { // with any late replies
 		result.Hops[i].Responders = newHop(0, hops[result.Hops[i].TTL]...).Responders
 	}
-	if ttl := firstDivergence(hops); ttl != 0 {
-		tested = append(tested, perPacket(ttl))
-	} else if task.Err() == nil && ledger.Discarded == 0 {
-		tested = append(tested, routerLimits(result.Hops)...)
-	}
-	result.Reached = result.Distance() != 0
-	result.Findings = findings(result, tested...)
+	conclude(task, ledger, hops, tested, result)
 	return nil
 }
 

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/internal/probing"
-	"github.com/whichhop/whichhop/internal/probing/check"
 	"github.com/whichhop/whichhop/internal/probing/evidence"
 	"github.com/whichhop/whichhop/internal/probing/socket"
 )
@@ -16,24 +15,6 @@ import (
 // answers a burst of only six. So a trace runs just a little ahead of the answers,
 // and a hop gets its further probes once it is known not to lie past the target.
 const lookahead = 3
-
-// alarm finds the earliest future time among those that it is asked about.
-type alarm struct{ now, at time.Time }
-
-func (a *alarm) passed(t time.Time) bool {
-	if !t.After(a.now) {
-		return true
-	}
-	if t.Before(a.at) {
-		a.at = t
-	}
-	return false
-}
-
-// awaited reports whether a probe is, and then sets the alarm for its loss.
-func (a *alarm) awaited(p *probing.Probe) bool {
-	return p.Fate() == probing.Awaited && !a.passed(p.LostAt())
-}
 
 // onePath is the strategy that probes each hop of one flow a few times.
 type onePath struct {
@@ -81,14 +62,19 @@ func traceOnePath(task *probing.Task, ledger *probing.Ledger, flow *probing.Flow
 	if t.targetLimits && slices.ContainsFunc(t.hops[t.last], func(p *probing.Probe) bool { return p.Reply == nil }) {
 		tested = append(tested, targetLimit(t.last, o))
 	}
-	if ttl := firstDivergence(t.hops[:t.last+1]); ttl != 0 {
+	conclude(task, ledger, t.hops[:t.last+1], tested, result)
+	return nil
+}
+
+// conclude gives the verdicts on one flow, from its hops and its probes by TTL.
+func conclude(task *probing.Task, ledger *probing.Ledger, probes [][]*probing.Probe, tested []Finding, result *Result) {
+	if ttl := firstDivergence(probes); ttl != 0 {
 		tested = append(tested, perPacket(ttl))
 	} else if task.Err() == nil && ledger.Discarded == 0 { // a probe still awaited is not lost, nor is one whose reply was dropped here
 		tested = append(tested, routerLimits(result.Hops)...)
 	}
 	result.Reached = result.Distance() != 0
 	result.Findings = findings(result, tested...)
-	return nil
 }
 
 // step reports the hops that are complete, and then sends a probe or waits.
@@ -188,61 +174,6 @@ func (t *onePath) heardBy(deadline func(*probing.Probe) time.Time, ttl int, wake
 
 func (t *onePath) mayAdvance(wake *alarm) bool {
 	return t.heardBy((*probing.Probe).HeadStartAt, t.frontier, wake) && t.heardBy((*probing.Probe).QuietAt, t.frontier+1-lookahead, wake)
-}
-
-// checkTarget asks whether a target that answers only some probes limits its errors.
-func (t *onePath) checkTarget(wake *alarm) {
-	probes, answered := t.hops[t.last], 0
-	for _, p := range probes {
-		if p.Reply != nil && mayLimit(p.Reply) && p.Reply.Arrived(t.result.Target.Address) {
-			answered++
-		} else if check.Heard(p) || !wake.passed(p.QuietAt()) {
-			return
-		}
-	}
-	if t.targetChecked || len(probes) < t.o.Queries || answered == 0 || answered == len(probes) {
-		return
-	}
-	// A limit does not answer just after it has refused.
-	missed := probes[slices.IndexFunc(probes, func(p *probing.Probe) bool { return p.Reply == nil })]
-	soonAfter := func(p *probing.Probe) bool {
-		return p.Reply != nil && p.Sent.After(missed.Sent) && p.Sent.Sub(missed.Sent) < check.Refill/10
-	}
-	if t.targetChecked = true; slices.ContainsFunc(slices.Concat(t.hops[t.last:]...), soonAfter) {
-		return
-	}
-	// An exhausted limit soon allows one more. One that answered a long burst may allow as many again.
-	const longBurst = 5
-	if answered < longBurst {
-		answered = 1
-	}
-	t.targetLimits = check.TargetLimits(t.task, t.flow, t.o.request(t.last), answered)
-	if t.targetLimits {
-		t.measureDistance()
-	}
-	wake.now = t.task.Now()
-}
-
-// measureDistance finds which of the silent hops before a limited target is the target itself.
-func (t *onePath) measureDistance() {
-	nearest := t.last
-	for nearest > t.o.FirstTTL && !slices.ContainsFunc(t.hops[nearest-1], check.Heard) {
-		nearest--
-	}
-	if nearest == t.last {
-		return
-	}
-	t.task.SleepUntil(t.task.Now().Add(check.Refill))
-	var again []*probing.Probe
-	for ttl := nearest; ttl < t.last; ttl++ {
-		again = append(again, t.send(ttl))
-	}
-	t.task.Await((*probing.Probe).QuietAt, again...)
-	for _, p := range again {
-		if p.Reply != nil {
-			t.hops[p.TTL][0] = p
-		}
-	}
 }
 
 // firstDivergence returns the least TTL whose replies show different paths, or 0.

@@ -31,7 +31,7 @@ func (s *survey) follow(r *evidence.Router, paths []*evidence.Path) {
 }
 
 // controls returns a flow for each router, and each end of a path, that has answered at a TTL.
-func (s *survey) controls(ttl int) (paths []*evidence.Path) {
+func (s *survey) controls(ttl int) []*evidence.Path {
 	seen := map[*evidence.Router]bool{}
 	return keep(s.Paths, func(p *evidence.Path) bool {
 		step := p.At(ttl)

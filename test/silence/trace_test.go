@@ -158,3 +158,22 @@ func TestPerPacketBalancingOnOnePath(t *testing.T) {
 	router(n, 1).PerPacket = true
 	wantFindings(t, run(t, n, trace.Options{Queries: 10}).Findings, `per-packet at 2: .*`)
 }
+
+func TestANodeObjectWithOnlyAnAddressIsShown(t *testing.T) {
+	network := func() *sim.Network {
+		n := sim.Tiers(1, sim.Reveal{NodeAddress: true}, 1, 2, 1)
+		for _, node := range n.Nodes[1:5] {
+			node.AnswersFrom = shared
+		}
+		return n
+	}
+	var text, page strings.Builder
+	single, graph := run(t, network(), trace.Options{}), run(t, network(), everyPath)
+	w := report.Trace{Out: &text}
+	watch := watched(t, network(), everyPath, time.Second, 1)
+	err := errors.Join(w.Hop(single.Hops[0]), w.Graph(graph), watch.WriteText(&text, false), report.HTML(&page, []report.Finished{{Result: graph}}))
+	if err != nil || len(graph.Graph.Nodes) != 5 || strings.Count(text.String(), "fd00:1::2  192.0.0.8") != 3 || strings.Count(text.String(), "fd00:3::2  192.0.0.8") != 2 ||
+		!strings.Contains(page.String(), ">fd00:3::2<") {
+		t.Errorf("%v\n%s", err, &text)
+	}
+}

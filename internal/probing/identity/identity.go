@@ -6,9 +6,9 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/natural"
 )
 
 // dummy is what a router with no IPv4 address answers from (RFC 7600).
@@ -148,11 +148,7 @@ func orderNodes(a, b icmpext.Node) int {
 	return cmp.Or(compareNames(a.Name, b.Name), a.Address.Compare(b.Address))
 }
 
-// compareNames goes by length first, so that spine-10 follows spine-9.
-func compareNames(a, b icmpext.Name) int {
-	x, y := a.String(), b.String()
-	return cmp.Or(len(x)-len(y), strings.Compare(x, y))
-}
+func compareNames(a, b icmpext.Name) int { return natural.Compare(a.String(), b.String()) }
 
 // CompareInterfaces orders the interfaces of a router.
 func CompareInterfaces(a, b icmpext.Interface) int {

@@ -116,6 +116,9 @@ func reveal(e *icmpext.Extensions, in, out *Port, p *packet) {
 	if node.Reveal.Node {
 		e.Node.Name = icmpext.NameOf(node.Name)
 	}
+	if node.Reveal.NodeAddress {
+		e.Node.Address = node.Address(false)
+	}
 	if node.Reveal.Incoming {
 		e.Incoming, e.IncomingSub = describe(in), describeMember(in, in.Peer)
 	}

@@ -74,10 +74,10 @@ type Node struct {
 }
 
 // Reveal says which objects a router adds to its errors.
-type Reveal struct{ Node, Incoming, Outgoing, NextHop, Members, Paths bool }
+type Reveal struct{ Node, Incoming, Outgoing, NextHop, Members, Paths, NodeAddress bool }
 
 // Everything is what the daemon can reveal.
-var Everything = Reveal{true, true, true, true, true, true}
+var Everything = Reveal{Node: true, Incoming: true, Outgoing: true, NextHop: true, Members: true, Paths: true}
 
 // Limit is a token bucket. The zero value sets no limit.
 type Limit struct {

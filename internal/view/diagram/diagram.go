@@ -9,7 +9,7 @@ import (
 
 	"github.com/charmbracelet/x/ansi"
 
-	"github.com/whichhop/whichhop/internal/view/natural"
+	"github.com/whichhop/whichhop/internal/natural"
 )
 
 // Sizes in pixels. Text is monospaced, so its width is known without a font.

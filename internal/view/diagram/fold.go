@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/whichhop/whichhop/internal/view/natural"
+	"github.com/whichhop/whichhop/internal/natural"
 )
 
 // Group says how boxes fold together. Those of one row that share a Group become one box.

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/whichhop/whichhop/internal/natural"
 	"github.com/whichhop/whichhop/internal/view/diagram"
-	"github.com/whichhop/whichhop/internal/view/natural"
 	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/locate"
 	"github.com/whichhop/whichhop/trace"

@@ -10,13 +10,8 @@ import (
 	"github.com/whichhop/whichhop/internal/probing/evidence"
 )
 
-const (
-	// maxSuspects bounds the silent flows that are tried again.
-	maxSuspects = 128
-	// repeats is how often flows are sent past a fork again, to see whether each keeps
-	// its way. Balancing by packet over two paths escapes that once in 4,096 times.
-	repeats = 12
-)
+// maxSuspects bounds the silent flows that are tried again.
+const maxSuspects = 128
 
 // verdicts are the results of a survey's experiments.
 type verdicts struct {
@@ -211,88 +206,4 @@ func (s *survey) blackHoles() (found []Finding) {
 	}
 	slices.SortStableFunc(found, func(a, b Finding) int { return cmp.Or(a.TTL-b.TTL, cmp.Compare(a.Message, b.Message)) })
 	return found
-}
-
-// checkSteadiness sends flows past each fork again. That is needless where every
-// link is vouched for by a next hop's address, which holds however packets are balanced.
-func (s *survey) checkSteadiness() {
-	var forks []*evidence.Router
-	vouched := true
-	for _, r := range slices.Concat([]*evidence.Router{s.source}, s.Routers()) {
-		ends := s.farEnds(r)
-		if len(ends) > 1 {
-			forks = append(forks, r)
-		}
-		for _, p := range ends {
-			vouched = vouched && (len(forks) == 0 || s.vouchedFor(r, p))
-		}
-	}
-	for _, r := range forks {
-		if vouched || s.unsteadyAt() != 0 {
-			return
-		}
-		paths := keep(r.Paths, func(p *evidence.Path) bool { return p.After(r.TTL) != 0 && p.At(r.TTL+1).Last != nil })
-		gaps := make([]gap, repeats)
-		for i := range gaps {
-			p := paths[i%len(paths)]
-			gaps[i] = gap{path: p, ttl: p.After(r.TTL)}
-		}
-		s.fill(gaps)
-	}
-}
-
-// vouchedFor reports whether the router after r on a flow has the address of one of r's next hops.
-func (s *survey) vouchedFor(r *evidence.Router, p *evidence.Path) bool {
-	here, next := p.At(r.TTL).Reply, p.At(r.TTL+1).Reply
-	if i := memberTaken(r, s.listed[r], p); i >= 0 {
-		return isNextHop(next, s.listed[r][i].NextHop)
-	}
-	return here != nil && isNextHop(next, here.Extensions.NextHop.Address)
-}
-
-// unsteadyAt returns the least TTL at which one flow took several paths, or 0.
-func (s *survey) unsteadyAt() (least int) {
-	for _, p := range s.Paths {
-		if p.Unsteady != 0 && (least == 0 || p.Unsteady < least) {
-			least = p.Unsteady
-		}
-	}
-	return least
-}
-
-// isInLoop looks for a loop when a router has been met at two nearer distances.
-func (s *survey) isInLoop(r *evidence.Router) bool {
-	nearer := 0
-	for _, other := range s.Routers() {
-		if other.TTL < r.TTL && other.Same(r.Router) && !r.InTunnel() {
-			nearer++
-		}
-	}
-	return nearer >= 2 && (s.loop != nil || s.loops(r.Paths[0], r.TTL+lookahead))
-}
-
-// findLoop looks at a flow that is still expiring at the furthest distance.
-func (s *survey) findLoop() {
-	routers := s.Routers()
-	if s.loop != nil || len(routers) == 0 {
-		return
-	}
-	r := routers[len(routers)-1]
-	recurs := slices.ContainsFunc(routers, func(other *evidence.Router) bool { return other.TTL < r.TTL && other.Alike(r.Router) })
-	if recurs && len(r.Paths) > 0 && r.Paths[0].End == nil && (s.arrival() == nil || r.TTL > s.arrival().End.TTL) {
-		s.loops(r.Paths[0], r.TTL)
-	}
-}
-
-// loops fills in a flow's path up to a TTL, and judges it as a single trace does.
-func (s *survey) loops(p *evidence.Path, upTo int) bool {
-	for ttl := s.o.FirstTTL; ttl <= min(upTo, s.o.MaxTTL); ttl++ {
-		if p.At(ttl).Reply == nil {
-			s.send([]*evidence.Path{p}, ttl, (*probing.Probe).HeadStartAt)
-		}
-	}
-	if p.End == nil {
-		s.loop = loop(hopsOf(p.Replies(), s.o.FirstTTL))
-	}
-	return s.loop != nil
 }

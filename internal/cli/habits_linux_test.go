@@ -151,3 +151,23 @@ func TestTargetsAsPasted(t *testing.T) {
 		t.Errorf("%+v", out)
 	}
 }
+
+func TestFwmarkChoosesTheWay(t *testing.T) {
+	network := &lab.Network{}
+	network.AddTiers([][]string{{"b"}, {"e"}})
+	network.Links = append(network.Links, lab.LinkSpec{A: "a eth1 10.9.0.1/24 fd00:9::1/64", B: "e swp9 10.9.0.2/24 fd00:9::2/64"})
+	l := labtest.Start(t, network)
+	l.Sh("a", "ip route add default via 10.9.0.2 table 7; ip rule add fwmark 7 table 7; ip -6 route add default via fd00:9::2 table 7; ip -6 rule add fwmark 7 table 7")
+	l.Sh("f", "ip route add default via 10.2.0.1; ip -6 route add default via fd00:2::1")
+	for line, want := range map[string]string{
+		"10.2.0.2": "10.1.0.2", "--fwmark=7 10.2.0.2": "10.9.0.2", "--fwmark 0x7 -I 10.2.0.2": "10.9.0.2", "-M7 -T 10.2.0.2": "10.9.0.2",
+		"--mark 7 --multipath 10.2.0.2": "10.9.0.2", "--fwmark=7 -T fd00:2::2": "fd00:9::2",
+	} {
+		if r := l.Trace("a", strings.Fields(line)...); !r.Reached || r.Hops[0].Responders[0].Address.String() != want {
+			t.Errorf("%s: %+v", line, r)
+		}
+	}
+	if out := l.Run("a", labtest.Program, "watch", "-c1", "--fwmark=7", "10.2.0.2"); !strings.Contains(out.Stdout, "1 10.9.0.2") {
+		t.Errorf("%+v", out)
+	}
+}

@@ -16,13 +16,18 @@ func withEmptyHooks(l *labtest.Lab) {
 	l.Sh("b", "nft 'table inet empty { chain a { type filter hook prerouting priority 0; }; chain b { type filter hook forward priority 0; }; }'")
 }
 
-// eachCost runs f for each case, once with the daemon and once with empty hooks.
+// eachCost runs f for each case: with the daemon and with empty hooks against
+// the kernel alone, and with the daemon against empty hooks.
 func eachCost(b *testing.B, cases map[string]string, f func(b *testing.B, value string, plain, served *labtest.Lab)) {
 	testenv.NeedProgram(b, "nft")
+	alone := func(*labtest.Lab) {}
 	for name, value := range cases {
-		for cost, change := range map[string]func(*labtest.Lab){"daemon": withDaemon, "empty-hooks": withEmptyHooks} {
+		for cost, changes := range map[string][2]func(*labtest.Lab){
+			"daemon": {alone, withDaemon}, "empty-hooks": {alone, withEmptyHooks}, "daemon-to-empty-hooks": {withEmptyHooks, withDaemon},
+		} {
 			b.Run(name+"/"+cost, func(b *testing.B) {
-				plain, served := twins(b, change)
+				plain, served := twins(b, changes[1])
+				changes[0](plain)
 				f(b, value, plain, served)
 			})
 		}

@@ -44,7 +44,7 @@ func (t *transit) addExpiry() *expiry {
 	t.forward.add("A raised packet has been routed", e.isRaised, jump(e.routed))
 	for _, inside := range wrapped { // by SRv6, since none that came so was raised
 		e.routed.add("Take a raised packet that SRv6 has wrapped",
-			ipv6.matches(), priority.is(raisedPriority), protocol.is(inside), setMarkBits(ours, 0), t.handOver(routedAndWrapped))
+			notPlainIPv4, protocol.is(inside), priority.is(raisedPriority), setMarkBits(ours, 0), t.handOver(routedAndWrapped))
 	}
 	t.output.add("The daemon's own reply needs no more looking at", priority.is(ExpiredPriority), accept)
 	return e

@@ -15,6 +15,7 @@ const (
 	beatLifetime = 2500 * time.Millisecond
 
 	heartbeatSet = "heartbeat"
+	beatProtocol = 253 // set aside for experiments by RFC 3692
 )
 
 // alive matches while the daemon keeps up its heartbeat.
@@ -22,9 +23,10 @@ func (b *builder) alive() term {
 	if b.heartbeat == nil {
 		b.heartbeat = b.dynamicSet(heartbeatSet, nftables.TypeNFProto, beatLifetime)
 		b.ownOutput = b.hook("own_output", atOutput, first)
+		mayBeBeat := headerBytes(9, 1).is(beatProtocol) // quicker to test than the priority
 		v4, v6 := ipVersion.constant(ipv4.nfproto), ipVersion.constant(ipv6.nfproto)
-		b.ownOutput.add("The heartbeat keeps the rules matching a little longer", priority.is(beatPriority), b.heartbeat.remember(v4), b.heartbeat.remember(v6), drop)
-		b.ownOutput.add("A pause leaves every packet to the kernel", priority.is(pausePriority), b.heartbeat.forget(v4), b.heartbeat.forget(v6), drop)
+		b.ownOutput.add("The heartbeat keeps the rules matching a little longer", mayBeBeat, priority.is(beatPriority), b.heartbeat.remember(v4), b.heartbeat.remember(v6), drop)
+		b.ownOutput.add("A pause leaves every packet to the kernel", mayBeBeat, priority.is(pausePriority), b.heartbeat.forget(v4), b.heartbeat.forget(v6), drop)
 	}
 	return ipVersion.in(b.heartbeat)
 }
@@ -36,8 +38,7 @@ type Heartbeat struct{ fd int }
 
 // OpenHeartbeat opens its socket, which receives nothing.
 func OpenHeartbeat() (*Heartbeat, error) {
-	const experimental = 253 // a protocol number of RFC 3692
-	fd, err := RawSocket(unix.AF_INET, experimental)
+	fd, err := RawSocket(unix.AF_INET, beatProtocol)
 	if err != nil {
 		return nil, err
 	}

@@ -59,7 +59,7 @@ func (s *search) placeCommonLoss() {
 	v := s.view
 	for _, loss := range s.unplacedLosses() {
 		first := loss.Flows[0]
-		p := &placing{v.flows[first], s.findLossyStretch(v.flows[first], loss, s.whole(v.flows[first]))}
+		p := &placing{v.flows[first], s.findLossyStretch(v.flows[first:first+1], loss, s.whole(v.flows[first]))}
 		// A stretch that has both parts that all flows cross and parts that they do not
 		// may be clearer on another path.
 		if _, common, own := v.stretchOf(first, p.stretch); common && own && p.from > 0 {
@@ -72,9 +72,16 @@ func (s *search) placeCommonLoss() {
 				return n
 			}
 			second := slices.MinFunc(loss.Flows, func(i, j int) int { return shared(i) - shared(j) })
-			other := &placing{v.flows[second], s.findLossyStretch(v.flows[second], loss, s.whole(v.flows[second]))}
+			other := &placing{v.flows[second], s.findLossyStretch(v.flows[second:second+1], loss, s.whole(v.flows[second]))}
 			if _, common, _ := v.stretchOf(second, other.stretch); !common {
 				p = other
+			}
+		}
+		// One flow's errors may have had a better way back than the target's answers.
+		if links, _, own := v.stretchOf(first, p.stretch); p.flow == v.flows[first] && len(links) > 0 && !own && p.from > 0 {
+			alike := slices.DeleteFunc(slices.Clone(loss.Flows), func(i int) bool { return slices.Index(v.Route[i], links[0]) != p.from })
+			if s.findLossyStretch(v.pick(alike), loss, stretch{p.from - 1, p.from + 1}).from != p.from {
+				p.from = 0
 			}
 		}
 		s.placings[p.flow.target] = p
@@ -118,7 +125,7 @@ func (s *search) testRouters() {
 	}
 	for _, fault := range s.untestedRouters() {
 		f, ttl := s.view.flows[fault.Flows[0]], s.view.routerBehind(fault)
-		s.cleanHops[question{f, ttl}] = s.findLossyStretch(f, fault.Loss, stretch{ttl - 1, ttl + 1}).from == ttl
+		s.cleanHops[question{f, ttl}] = s.findLossyStretch([]*flow{f}, fault.Loss, stretch{ttl - 1, ttl + 1}).from == ttl
 	}
 }
 
@@ -159,8 +166,8 @@ func (s *search) whole(f *flow) stretch {
 	return stretch{0, last + 1}
 }
 
-// findLossyStretch narrows a stretch of a flow's path, as far as the routers within it answer.
-func (s *search) findLossyStretch(f *flow, loss blame.Loss, within stretch) stretch {
+// findLossyStretch narrows a stretch that some flows share, as far as the routers within it answer.
+func (s *search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch) stretch {
 	tests, found := make([]hopTest, within.to), within
 	until := s.task.Now().Add(s.timeLeft() / 3)
 	for s.hasTime() && s.task.Now().Before(until) {
@@ -173,7 +180,7 @@ func (s *search) findLossyStretch(f *flow, loss blame.Loss, within stretch) stre
 		if len(open) == 0 {
 			break
 		}
-		for _, p := range s.probeHops(f, open) {
+		for _, p := range s.probeHops(flows, open) {
 			if p.Err == nil && !p.Doubtful {
 				if tests[p.TTL].sent++; p.Reply == nil {
 					tests[p.TTL].lost++
@@ -193,10 +200,10 @@ func (s *search) findLossyStretch(f *flow, loss blame.Loss, within stretch) stre
 }
 
 // probeHops sends a second's worth of probes to some hops.
-func (s *search) probeHops(f *flow, ttls []int) (probes []*probing.Probe) {
+func (s *search) probeHops(flows []*flow, ttls []int) (probes []*probing.Probe) {
 	s.overflows = s.prober.Overflows()
 	for end := s.task.Now().Add(time.Second); s.hasTime() && s.task.Now().Before(end); {
-		next := s.task.Now().Add(time.Second / hopPace)
+		f, next := flows[s.random.IntN(len(flows))], s.task.Now().Add(time.Second/hopPace)
 		for _, ttl := range ttls {
 			probes = append(probes, s.send(f, probing.Request{TTL: ttl}))
 		}

@@ -30,6 +30,8 @@ type mapper struct {
 	atlas       fabric.Atlas
 	nextMapping time.Time
 	window      int
+	// byLimit is the share of misses that have lately turned out not to be silent routers.
+	byLimit float64
 	// starved is set while routers answer fewer flows than are wanted.
 	starved bool
 	// redrawn is set when a path may have changed since the last analysis.
@@ -39,6 +41,8 @@ type mapper struct {
 	// unsteady is the TTL at which flows do not keep their ways, or 0.
 	unsteady int
 	restarts int
+	// picks counts the flows that were chosen to be mapped.
+	picks int
 	// explored is set once every link is likely to have been met.
 	explored bool
 }
@@ -65,6 +69,8 @@ type hop struct {
 	step fabric.Step
 	// strikes counts the silences that no rate limit explains.
 	strikes int
+	// missed is set while the latest probe was unanswered, and a rate limit could explain it.
+	missed bool
 	// repeats counts the later replies that agreed.
 	repeats int
 }
@@ -87,7 +93,7 @@ func (r *route) lastHeard() int {
 
 // forgetPaths starts anew, with the same flows.
 func (s *search) forgetPaths() {
-	s.mapper = mapper{window: minFlows, lastHops: map[lastHop]int{}, redrawn: true, restarts: s.restarts, nextMapping: s.nextMapping}
+	s.mapper = mapper{window: minFlows, byLimit: 1, lastHops: map[lastHop]int{}, redrawn: true, restarts: s.restarts, nextMapping: s.nextMapping}
 	for _, f := range s.flows {
 		f.route = route{}
 	}
@@ -178,7 +184,8 @@ func (s *search) mapPaths() {
 		probes = append(probes, sent)
 	}
 	s.await((*probing.Probe).QuietAt, present(slices.Concat(probes...))...)
-	s.adjustWindow(batch, s.countStrikes(batch, probes), wanted)
+	struck, missed := s.countStrikes(batch, probes)
+	s.adjustWindow(len(batch)-struck, missed, wanted)
 	s.checkSteadiness()
 	if s.probesSent() > before {
 		s.nextMapping = s.task.Now().Add(check.Refill)
@@ -201,16 +208,15 @@ func (s *search) nextBatch() (batch []*flow, wanted int) {
 			spare = append(spare, f)
 		}
 	}
-	struck := func(f *flow) (n int) {
-		for i, h := range f.hops {
-			if !s.known(f, i+1) {
-				n = max(n, h.strikes)
-			}
-		}
-		return n
-	}
-	slices.SortStableFunc(batch, func(a, b *flow) int { return cmp.Or(struck(b)-struck(a), b.misses-a.misses) })
+	slices.SortStableFunc(batch, func(a, b *flow) int { return cmp.Or(s.strikes(b)-s.strikes(a), b.misses-a.misses) })
 	slices.SortStableFunc(spare, func(a, b *flow) int { return b.lost - a.lost })
+	// A flow that meets silence takes nothing of any router's limit.
+	room := s.window
+	for _, f := range batch {
+		if s.strikes(f) > 0 {
+			room++
+		}
+	}
 	lacking := s.flowsLacking()
 	for _, f := range batch {
 		lacking[f.target.index]--
@@ -219,18 +225,30 @@ func (s *search) nextBatch() (batch []*flow, wanted int) {
 	for _, n := range lacking {
 		wanted += max(n, 0)
 	}
-	for len(batch) < s.window && slices.Max(lacking) > 0 {
+	for len(batch) < room && slices.Max(lacking) > 0 {
 		t := s.targets[slices.Index(lacking, slices.Max(lacking))]
 		var f *flow
-		if i := slices.IndexFunc(spare, func(f *flow) bool { return !f.mapped && f.target == t }); i >= 0 {
+		// Every other flow is taken as it comes, so that the healthy links are met too.
+		if i := slices.IndexFunc(spare, func(f *flow) bool { return !f.mapped && f.target == t && (f.lost == 0 || s.picks%2 == 0) }); i >= 0 {
 			f = spare[i]
 		} else if f = s.open(t); f == nil {
 			break
 		}
+		s.picks++
 		f.mapped, batch = true, append(batch, f)
 		lacking[t.index]--
 	}
-	return batch[:min(len(batch), s.window)], wanted
+	return batch[:min(len(batch), room)], wanted
+}
+
+// strikes is the most that any hop of a flow has which is not yet known.
+func (s *search) strikes(f *flow) (n int) {
+	for i, h := range f.hops {
+		if !s.known(f, i+1) {
+			n = max(n, h.strikes)
+		}
+	}
+	return n
 }
 
 // flowsLacking returns how many more flows each target needs: to meet every link, or
@@ -303,41 +321,54 @@ func (s *search) enter(f *flow, p *probing.Probe) {
 }
 
 // countStrikes notes the silences from before any router of their hop had answered in
-// the batch, since no limit can have been spent then. It returns the flows that had another kind.
-func (s *search) countStrikes(batch []*flow, probes [][]*probing.Probe) (unexplained map[*flow]bool) {
-	unexplained = map[*flow]bool{}
+// the batch, since no limit can have been spent then. It returns how many flows had
+// only those, and how many had others.
+func (s *search) countStrikes(batch []*flow, probes [][]*probing.Probe) (struck, missed int) {
+	strikes, misses, recovered, silent := map[*flow]bool{}, map[*flow]bool{}, 0, 0
 	for _, sent := range probes {
 		spent := false
 		for i, p := range sent {
 			if p == nil || p.Err != nil {
 				continue
 			}
-			f := batch[i]
+			f, h := batch[i], batch[i].hop(p.TTL)
 			last, _ := s.reach(f)
-			switch full := p.TTL > last || p.Reply != nil && s.known(f, p.TTL); {
-			case full || p.Doubtful:
-				spent = spent || check.Heard(p)
+			again := h.missed
+			switch h.missed = false; {
+			case p.TTL > last || p.Reply != nil && s.known(f, p.TTL) || p.Doubtful:
+				if spent = spent || check.Heard(p); again {
+					recovered++
+				}
 			case spent:
-				f.misses, unexplained[f] = f.misses+1, true
+				f.misses++
+				h.missed, misses[f] = true, true
 			default:
-				f.hop(p.TTL).strikes++
+				h.strikes++
+				if strikes[f] = true; again {
+					silent++
+				}
 			}
 		}
 	}
-	return unexplained
+	if recovered+silent > 0 {
+		s.byLimit = float64(recovered) / float64(recovered+silent)
+	}
+	for f := range misses {
+		delete(strikes, f)
+	}
+	return len(strikes), len(misses)
 }
 
-// adjustWindow keeps to what the routers have just answered, or tries more if that was all.
-func (s *search) adjustWindow(batch []*flow, unexplained map[*flow]bool, wanted int) {
-	answered, most := len(batch)-len(unexplained), usualWindow
+// adjustWindow keeps near what the routers have just answered, or tries more if that was all.
+func (s *search) adjustWindow(asked, missed, wanted int) {
+	limited, most := int(math.Round(float64(missed)*s.byLimit)), usualWindow
 	if wanted > maxWindow {
 		most = maxWindow
 	}
-	if len(unexplained) == 0 {
-		answered = max(4*answered, s.window)
-	} else {
-		answered += answered / 2
+	next := (asked - limited) * 3 / 2
+	if limited <= asked/8 {
+		next = max(4*asked, s.window)
 	}
-	s.window = min(max(answered, minWindow), most)
+	s.window = min(max(next, minWindow), most)
 	s.starved = s.window < minFlows && wanted > s.window
 }

@@ -113,6 +113,8 @@ func (s *search) run() {
 	if !s.concluded {
 		s.awaitFates()
 		s.analyse()
+		// An all-clear needs every check. With a fault to mend, the last few may be left undone.
+		s.concluded = s.unsteady == 0 && s.task.Err() == nil && s.decided() && len(s.findings()) > 0
 	}
 }
 

@@ -11,11 +11,14 @@ import (
 
 // A link is sound once a loss of the least rate would have shown with these odds, as
 // logarithms. An all-clear must be all but certain. Beside one fault that is being
-// mended, less will do; where there are two, there may well be three.
+// mended, less will do once it has taken many probes; where there are two, there may well be three.
 var (
 	allClearEvidence = math.Log(1000)
 	restEvidence     = math.Log(25)
 )
+
+// cheapRun is the probes, times the least rate, that are always worth sending.
+const cheapRun = 50
 
 // ampleFlows is as many as it takes to tell a link's loss from that of its flows' ways back.
 const ampleFlows = 32
@@ -193,7 +196,7 @@ func (s *search) finished(i int) bool {
 func (s *search) judgeParts() {
 	v := s.view
 	v.evidence, v.states = allClearEvidence, make([]State, len(v.Parts))
-	if len(v.loss.Faults)+len(v.large.Faults)+len(v.slow.Faults) == 1 {
+	if len(v.loss.Faults)+len(v.large.Faults)+len(v.slow.Faults) == 1 && float64(s.probesSent())*s.least() > cheapRun {
 		v.evidence = restEvidence
 	}
 	var named uint64
@@ -219,7 +222,9 @@ func (s *search) judgeParts() {
 		case standing.Under(s.least()) >= v.evidence:
 			v.states[part] = Sound
 		case v.loss.Unplaced != nil && v.loss.Usual >= s.least()/2, !slices.ContainsFunc(flows, func(i int) bool { return v.loss.Flows[i].Faults&named == 0 }):
-			if standing.Comparable() {
+			if standing.Under(s.least()) >= restEvidence {
+				v.states[part] = Sound
+			} else if standing.Comparable() {
 				hidden = append(hidden, part)
 			}
 		default:
@@ -257,12 +262,12 @@ func (s *search) affordable(hidden []int) []int {
 	byHop := map[int]float64{}
 	for _, part := range hidden {
 		standing := v.loss.Parts[part]
-		needed := 2.5 * v.evidence * rate(part) / (1 - rate(part)) / (s.least() * s.least())
+		needed := 2.5 * restEvidence * rate(part) / (1 - rate(part)) / (s.least() * s.least())
 		byHop[v.Nodes[v.Links[v.Parts[part].Links[0]].From].TTL] += max(needed-float64(standing.Sent), 0)
 	}
 	for _, probes := range byHop {
 		if probes > s.pace*s.timeLeft().Seconds()/2 || s.timeLeft() < s.o.Time/4 {
-			return slices.DeleteFunc(hidden, func(part int) bool { return v.loss.Parts[part].Bound(v.evidence) <= max(rate(part)/2, s.least()) })
+			return slices.DeleteFunc(hidden, func(part int) bool { return v.loss.Parts[part].Bound(restEvidence) <= max(rate(part)/2, 2*s.least()) })
 		}
 	}
 	return hidden
@@ -296,12 +301,16 @@ func (v *view) undecided() bool { return len(v.open)+len(v.hidden) > 0 }
 
 // settled reports whether nothing is left to find out.
 func (s *search) settled() bool {
-	v := s.view
-	for i := range v.loss.Faults {
+	return s.decided() && len(s.view.hidden) == 0 && len(s.questions()) == 0 && len(s.basics()) == 0 && len(s.followUps()) == 0 &&
+		len(s.untriedLarge()) == 0 && len(s.unplacedLosses()) == 0 && len(s.untestedRouters()) == 0 && s.covered()
+}
+
+// decided reports whether every link is sound, faulty, or hidden by a fault.
+func (s *search) decided() bool {
+	for i := range s.view.loss.Faults {
 		if !s.finished(i) {
 			return false
 		}
 	}
-	return !v.undecided() && s.covered() && len(s.questions()) == 0 && len(s.basics()) == 0 && len(s.followUps()) == 0 &&
-		len(s.untriedLarge()) == 0 && len(s.unsized()) == 0 && len(s.unplacedLosses()) == 0 && len(s.untestedRouters()) == 0
+	return len(s.view.open) == 0 && s.explored && len(s.unsized()) == 0
 }

@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/whichhop/whichhop/internal/probing"
+	"github.com/whichhop/whichhop/internal/probing/search"
 	"github.com/whichhop/whichhop/internal/probing/socket"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -18,8 +20,6 @@ import (
 const (
 	// closedPort is traceroute's, on which nothing listens.
 	closedPort = 33434
-	// greetings is how many flows try each target. Some may fall into a black hole.
-	greetings = 16
 	// greetingWait is how long a kind of probe gets, if there are others to try.
 	greetingWait = 2 * time.Second
 )
@@ -50,32 +50,52 @@ func (o Options) kinds() []kind {
 	})
 }
 
-// start returns a search with the first kind of probe that every target answers, or
+// run is a search with one kind of probe.
+type run struct {
+	*search.Search
+	*history
+	kind   kind
+	prober *probing.Prober
+}
+
+// history is what the runs with each kind of probe have in common.
+type history struct {
+	o       Options
+	targets []trace.Target
+	started time.Time
+	tried   []string
+	// abandoned counts the probes of the runs that were given up.
+	abandoned    int
+	unprivileged bool
+}
+
+// start returns a run with the first kind of probe that every target answers, or
 // else with the one that most do.
-func start(ctx context.Context, targets []trace.Target, o Options) (*search, error) {
+func start(ctx context.Context, targets []trace.Target, o Options) (*run, error) {
 	var (
-		best   *search
-		past   history
+		best   *run
 		failed error
 	)
-	kinds := o.kinds()
-	for _, k := range kinds {
-		s, err := greet(ctx, targets, o, k, &past, len(kinds))
-		if past.unprivileged = past.unprivileged || errors.Is(err, os.ErrPermission); err != nil {
-			if failed = cmp.Or(failed, err); !errors.Is(err, os.ErrPermission) {
-				failed = err
-				break
-			}
+	past := &history{o: o, targets: targets}
+	for _, k := range o.kinds() {
+		r, err := past.greet(ctx, k)
+		if errors.Is(err, os.ErrPermission) {
+			past.unprivileged, failed = true, cmp.Or(failed, err)
 			continue
 		}
-		if past.tried = append(past.tried, k.String()); best == nil || len(s.targets) > len(best.targets) {
-			best, s = s, best
+		if err != nil {
+			failed = err
+			break
 		}
-		if s != nil {
-			past.sent = s.probesSent()
-			s.prober.Close()
+		past.tried = append(past.tried, k.String())
+		if best == nil || len(r.Silent()) < len(best.Silent()) {
+			best, r = r, best
 		}
-		if len(best.targets) == len(targets) || ctx.Err() != nil {
+		if r != nil {
+			past.abandoned += r.ProbesSent()
+			r.prober.Close()
+		}
+		if len(best.Silent()) == 0 || ctx.Err() != nil {
 			break
 		}
 	}
@@ -85,16 +105,9 @@ func start(ctx context.Context, targets []trace.Target, o Options) (*search, err
 	return best, nil
 }
 
-// history is what the kinds of probe that were tried have in common.
-type history struct {
-	started      time.Time
-	tried        []string
-	sent         int // by those that were given up
-	unprivileged bool
-}
-
-// greet opens a search, and keeps the targets that answer.
-func greet(ctx context.Context, targets []trace.Target, o Options, k kind, past *history, kinds int) (*search, error) {
+// greet opens a run, and finds which targets answer it.
+func (h *history) greet(ctx context.Context, k kind) (*run, error) {
+	o := h.o
 	config := probing.Config{
 		Config: socket.Config{
 			Protocol: socket.Protocol(k.protocol), Interface: o.Interface, Mark: o.Mark, TrafficClass: o.TrafficClass,
@@ -103,73 +116,37 @@ func greet(ctx context.Context, targets []trace.Target, o Options, k kind, past 
 		Source: o.Source, Port: k.port, TokenKey: o.TokenKey, Wire: o.Wire, Rate: o.Rate,
 		Timeouts: probing.Timeouts{Wait: o.Wait, Here: 3, Near: 10},
 	}
-	if len(targets) == 1 {
-		config.OnlyTarget = targets[0].Address
+	var addresses []netip.Addr
+	for _, t := range h.targets {
+		addresses = append(addresses, t.Address)
+	}
+	if len(addresses) == 1 {
+		config.OnlyTarget = addresses[0]
 	}
 	prober, err := probing.Open(ctx, config)
 	if err != nil {
 		return nil, err
 	}
-	if past.started.IsZero() {
-		past.started = prober.Main().Now()
+	if h.started.IsZero() {
+		h.started = prober.Main().Now()
 	}
-	s := newSearch(prober, o, k, past)
+	r := &run{history: h, kind: k, prober: prober}
+	r.Search = search.New(prober, prober.Main(), search.Options{
+		LossPercent: o.LossPercent, Started: h.started, Time: o.Time, Rate: o.Rate, MaxTTL: o.MaxTTL, OnProgress: r.reportProgress,
+	})
 	wait := min(o.Wait, o.Time/2)
-	if kinds > 1 {
+	if kinds := len(o.kinds()); kinds > 1 {
 		wait = min(wait, greetingWait, o.Time/time.Duration(kinds+1))
 	}
-	if err := s.greet(targets, wait); err != nil {
+	if err := r.Greet(addresses, wait); err != nil {
 		prober.Close()
 		return nil, err
 	}
-	return s, nil
+	return r, nil
 }
 
-func (s *search) greet(targets []trace.Target, wait time.Duration) error {
-	for _, t := range targets {
-		ledger, err := s.prober.Ledger(t.Address)
-		if err != nil {
-			return err
-		}
-		s.asked = append(s.asked, &target{Target: t, Ledger: ledger})
+func (r *run) reportProgress(done float64, links int) {
+	if r.o.OnProgress != nil {
+		r.o.OnProgress(Progress{Done: done, Links: links, ProbesSent: r.abandoned + r.ProbesSent()})
 	}
-	// The first flow gets a head start, so that a host with a rate limit is not drained.
-	silent := func(t *target) bool { return t.greeting == nil }
-	for _, flows := range []int{1, greetings - 1} {
-		for _, t := range s.asked {
-			for i := 0; i < flows && silent(t) && s.hasTime(); i++ {
-				if err := s.greetOnce(t); err != nil {
-					return err
-				}
-			}
-		}
-		for until := s.task.Now().Add(wait * time.Duration(flows) / greetings); slices.ContainsFunc(s.asked, silent) && s.task.Err() == nil && until.After(s.task.Now()); {
-			s.task.Wait(until)
-		}
-	}
-	for _, t := range s.asked {
-		if err := t.Err(); err != nil {
-			return err
-		}
-		if !silent(t) {
-			t.index, s.targets = len(s.targets), append(s.targets, t)
-		}
-	}
-	return nil
-}
-
-func (s *search) greetOnce(t *target) error {
-	f, err := t.NewFlow()
-	if err != nil {
-		return err
-	}
-	t.unused = append(t.unused, f)
-	s.task.Send(f, probing.Request{TTL: s.o.MaxTTL, OnReply: func(p *probing.Probe) {
-		if !p.Reply.Arrived(t.Address) {
-			t.refusal = p.Reply
-		} else if t.greeting == nil {
-			t.greeting = p
-		}
-	}})
-	return nil
 }

@@ -29,7 +29,8 @@ const (
 // MaxTargets is the most hosts that one run takes.
 const MaxTargets = 256
 
-const minLossPercent, maxLossPercent = 0.001, 100
+// MinLossPercent is the least that [Options.LossPercent] may be.
+const MinLossPercent = 0.001
 
 // Options adjusts a run. The zero value of each field gives its default.
 type Options struct {
@@ -79,13 +80,13 @@ func Run(ctx context.Context, targets []trace.Target, o Options) (Result, error)
 	if err := o.validateFor(targets); err != nil {
 		return Result{}, err
 	}
-	s, err := start(ctx, targets, o)
+	r, err := start(ctx, targets, o)
 	if err != nil {
 		return Result{}, err
 	}
-	defer s.prober.Close()
-	s.run()
-	return s.result(), s.task.Err()
+	defer r.prober.Close()
+	r.Run()
+	return r.result(), r.prober.Err()
 }
 
 // distinct keeps the first target of each address.
@@ -113,13 +114,13 @@ func (o Options) withDefaults() Options {
 }
 
 func (o Options) validateFor(targets []trace.Target) error {
-	switch inRange := o.LossPercent >= minLossPercent && o.LossPercent <= maxLossPercent; {
+	switch inRange := o.LossPercent >= MinLossPercent && o.LossPercent <= 100; {
 	case len(targets) == 0:
 		return errors.New("no target address")
 	case len(targets) > MaxTargets:
 		return fmt.Errorf("one run takes at most %d hosts", MaxTargets)
 	case !inRange:
-		return fmt.Errorf("the loss to look for must be from %v%% to %v%%", minLossPercent, maxLossPercent)
+		return fmt.Errorf("the loss to look for must be from %v%% to 100%%", MinLossPercent)
 	case o.Time < time.Second:
 		return errors.New("the time must be at least a second")
 	case o.Rate < 1:

@@ -12,8 +12,10 @@ import (
 // and labels hold names from the network: escape them before printing.
 type Result struct {
 	// Schema is the version of the JSON form.
-	Schema   int            `json:"schema"`
-	Targets  []trace.Target `json:"targets"`
+	Schema  int            `json:"schema"`
+	Targets []trace.Target `json:"targets"`
+	// Silent holds the targets that answered nothing, and are left out of the verdict.
+	Silent   []netip.Addr   `json:"silent_targets,omitempty"`
 	Protocol trace.Protocol `json:"protocol"`
 	Port     uint16         `json:"port,omitzero"`
 	// Started and Source say when and from where the run was made.
@@ -23,7 +25,7 @@ type Result struct {
 	ProbesSent int          `json:"probes_sent"`
 	// Flows counts those whose paths are known.
 	Flows int `json:"flows"`
-	// LeastLossPercent is [Options.LossPercent].
+	// LeastLossPercent is what a sound link loses less than: [Options.LossPercent], or 50 at most.
 	LeastLossPercent float64 `json:"least_loss_percent"`
 	// Conclusive is set if the search came to its end. With no faults, that rules them out.
 	// Without it, any faults are still certain, but there may be others.
@@ -110,7 +112,7 @@ type State string
 
 // The states.
 const (
-	// Sound is shown to lose less than [Options.LossPercent].
+	// Sound is shown to lose less than [Result.LeastLossPercent].
 	Sound State = "sound"
 	// Faulty is named by a fault.
 	Faulty State = "faulty"

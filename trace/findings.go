@@ -35,6 +35,9 @@ const (
 	BlackHole FindingKind = "black-hole"
 	// PerPacket is one flow that takes several paths, so that links between hops are not known.
 	PerPacket FindingKind = "per-packet"
+	// LossyLink is a link that loses packets while those beside it do not. Only a
+	// [Monitor] of every path finds one.
+	LossyLink FindingKind = "lossy-link"
 )
 
 // Finding is a fault that the replies show. Message holds names from the

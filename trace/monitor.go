@@ -55,7 +55,8 @@ type Round struct {
 
 // Run probes until the rounds are done or ctx ends. Every round is the same
 // flow. With [Options.Multipath] it first finds every path, and then gives
-// rounds in turn to a few flows that cover them.
+// rounds in turn to a few flows that cover them. If those lose probes now and
+// then, it sends further probes for up to a minute to find a [LossyLink].
 //
 // [Options.OnHop] gets the first sight of each hop, ahead of its round. Queries,
 // Parallel and SendWait do not apply to rounds. Errors are those of [Run].
@@ -107,6 +108,7 @@ type watcher struct {
 	hostChecked time.Time
 
 	limit limitWatch
+	loss  lossWatch
 	coverage
 }
 
@@ -142,7 +144,12 @@ func (w *watcher) step() {
 	}
 	for len(w.open) > 0 && w.open[0].finished(&wake) {
 		if len(w.open) == 1 && w.allStarted() {
-			w.limit.conclude(w.task, w.o.request(w.o.MaxTTL))
+			if w.awaitLossSearch() {
+				break
+			}
+			if w.outpacesLinux() {
+				w.limit.conclude(w.task, w.o.request(w.o.MaxTTL))
+			}
 		}
 		w.finish(w.open[0])
 		w.open = slices.Delete(w.open, 0, 1)
@@ -163,7 +170,7 @@ func (w *watcher) step() {
 }
 
 func (w *watcher) mayStart() bool {
-	return !w.allStarted() && (w.Paused == nil || !w.Paused()) && len(w.open) < maxOpenRounds &&
+	return !w.allStarted() && (w.Paused == nil || !w.Paused()) && len(w.open) < maxOpenRounds && !w.loss.testingLimit &&
 		!slices.ContainsFunc(w.flows, func(f *watchedFlow) bool { return f.confused })
 }
 

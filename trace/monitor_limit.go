@@ -2,14 +2,20 @@ package trace
 
 import (
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/whichhop/whichhop/internal/probing"
 	"github.com/whichhop/whichhop/internal/probing/check"
 )
 
-// limitRecheck is how long a verdict on the target's rate limit stands.
-const limitRecheck = 30 * time.Second
+const (
+	// limitRecheck is how long a verdict on the target's rate limit stands.
+	limitRecheck = 30 * time.Second
+	// A limit with nothing to spare may still answer every round. It explains misses
+	// only once so many missed rounds have had all their extras go unanswered too.
+	silentBursts = 2
+)
 
 // limitWatch tells a target's rate limit from loss while rounds go on. Once the
 // target misses often, extra probes follow its own at once. An exhausted limit
@@ -22,6 +28,7 @@ type limitWatch struct {
 	// misses has a bit for each of the latest rounds, set if the target missed it.
 	misses uint32
 	test   check.Limit
+	silent int // bursts
 	// escalated is set once a single extra went unanswered behind an answered probe.
 	escalated bool
 	nextTest  time.Time
@@ -65,9 +72,13 @@ func (l *limitWatch) weigh(wake *alarm) {
 			continue
 		}
 		l.test.Add(burst, 1)
-		if l.escalated = l.escalated || l.answered == burst[0]; l.test.Shown() || l.test.Refuted() {
+		l.escalated = l.escalated || l.answered == burst[0]
+		if len(burst) > check.Followers && !slices.ContainsFunc(burst, check.Heard) {
+			l.silent++
+		}
+		if l.test.Shown() && l.silent >= silentBursts || l.test.Refuted() {
 			l.shown, l.nextTest = l.test.Shown(), wake.now.Add(limitRecheck)
-			l.test, l.escalated = check.Limit{}, false
+			l.test, l.silent, l.escalated = check.Limit{}, 0, false
 		}
 	}
 }
@@ -78,3 +89,7 @@ func (l *limitWatch) conclude(task *probing.Task, r probing.Request) {
 		l.shown = check.TargetLimits(task, l.answered.Flow, r, 2)
 	}
 }
+
+// outpacesLinux reports whether rounds come faster than Linux answers. Otherwise it
+// is not enough to show that the target has a limit: the watch's own tests may have spent it.
+func (w *watcher) outpacesLinux() bool { return w.Interval < check.Refill }

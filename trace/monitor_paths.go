@@ -79,7 +79,7 @@ func (w *watcher) survey(task *probing.Task) (result Result, err error) {
 			w.arrival = p.End
 		}
 	}
-	if s.targetLimits {
+	if s.targetLimits && w.outpacesLinux() {
 		w.limit.shown, w.limit.misses = true, 1
 	}
 	dead := s.deadFlows()

@@ -99,6 +99,7 @@ func (w *watcher) accept(r *round, p *probing.Probe) {
 // finish reports a round, unless it was a scout's that found nothing new.
 func (w *watcher) finish(r *round) {
 	f := r.flow
+	recovered := f.missed > 0 && r.final().Reply != nil
 	f.conclude(r, w.task.Now())
 	if f.scout && !w.adopt(f) {
 		return
@@ -119,6 +120,7 @@ func (w *watcher) finish(r *round) {
 	if w.limit.shown && f.end != 0 {
 		r.tested = append(r.tested, targetLimit(f.end, w.o))
 	}
+	r.tested = append(r.tested, w.lossyLinks(recovered)...)
 	r.number, r.reported = w.reported, true
 	w.reported++
 	w.OnRound(w.describe(r))

@@ -80,8 +80,7 @@ func (s *survey) checkFlows() {
 		return control.Flow
 	})
 	if failed && mayLimit(control.End.Reply) && s.pause(&pauses) {
-		const linuxBurst = 6
-		s.targetLimits = check.TargetLimits(s.task, control.Flow, s.o.request(s.o.MaxTTL), linuxBurst)
+		s.targetLimits = check.TargetLimits(s.task, control.Flow, s.o.request(s.o.MaxTTL), check.LinuxBurst)
 	}
 	if likely, others = s.suspects(); failed && !s.targetLimits {
 		likely = append(likely, others...)

@@ -21,6 +21,22 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Some flows to {{ $labels.instance }} vanish while others arrive"
+      - alert: WhichhopLinkFault
+        # A search may run out of time, so the alert outlasts a scrape that finds nothing.
+        expr: count_over_time(whichhop_locate_fault_links{direction="forward"}[10m]) >= 2
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.kind }} on {{ $labels.from }} {{ $labels.outgoing }} -> {{ $labels.to }} {{ $labels.incoming }}, on the way to {{ $labels.instance }}"
+      - alert: WhichhopUnplacedFault
+        expr: count_over_time(sum by (job, instance, kind) (whichhop_locate_fault_links{direction!="forward"})[10m:1m]) >= 5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.kind }} between here and {{ $labels.instance }}, perhaps on the way back"
+      - alert: WhichhopCannotLocate
+        expr: max_over_time(whichhop_locate_conclusive[30m]) == 0 and whichhop_locate_conclusive offset 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The links to {{ $labels.instance }} are not being cleared: whichhop locate says why"
       - alert: WhichhopPathsLost
         expr: (whichhop_probe_paths > 0) < max_over_time(whichhop_probe_paths[6h])
         for: 15m

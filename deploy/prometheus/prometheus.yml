@@ -22,6 +22,22 @@ scrape_configs:
       - target_label: __address__
         replacement: 127.0.0.1:9838 # the exporter
 
+  # A search of every link to each target, with thousands of probes each time.
+  - job_name: whichhop-locate
+    metrics_path: /probe
+    params: {mode: [locate]}
+    scrape_interval: 2m
+    scrape_timeout: 30s
+    static_configs:
+      - targets: ["10.2.0.2"]
+    relabel_configs:
+      - source_labels: [__address__]
+        target_label: __param_target
+      - source_labels: [__param_target]
+        target_label: instance
+      - target_label: __address__
+        replacement: 127.0.0.1:9838
+
   - job_name: whichhop-exporter
     static_configs:
       - targets: ["127.0.0.1:9838"]

@@ -13,6 +13,7 @@ import (
 	"github.com/whichhop/whichhop/internal/exporter"
 	"github.com/whichhop/whichhop/internal/router/policy"
 	"github.com/whichhop/whichhop/internal/token"
+	"github.com/whichhop/whichhop/locate"
 )
 
 type exporterFlags struct {
@@ -29,7 +30,8 @@ func newExporterCommand() *cobra.Command {
 		Long: `Serve /probe?target=HOST, which traces every path to the host and gives
 reachability, hops, paths, dead members and round trips as Prometheus metrics.
 A request may add protocol=udp|icmp|tcp, multipath=false and family=4|6.
-/metrics is about the exporter itself.
+With mode=locate it gives the faults that "whichhop locate" finds, and counts for
+each link. /metrics is about the exporter itself.
 
 Only addresses within --allow are traced. There is no authentication: whoever
 can reach --listen can trace them.`,
@@ -43,6 +45,7 @@ can reach --listen can trace them.`,
 	f.StringVar(&e.listen, "listen", "127.0.0.1:9838", "serve HTTP on this `address:port`")
 	f.IntVar(&e.direct.MaxTraces, "max-traces", 16, "refuse requests while this `number` of traces is under way")
 	f.DurationVar(&e.direct.Timeout, "timeout", 30*time.Second, "longest `time` for a trace, unless the scrape timeout is shorter")
+	f.IntVar(&e.direct.LocateRate, "locate-rate", locate.DefaultRate, "send at most this many `probes` a second for one request with mode=locate")
 	f.IntVarP(&e.direct.Trace.MaxTTL, "max-hops", "m", 30, "stop at this `ttl`")
 	f.Uint16VarP(&e.direct.Trace.Port, "port", "p", 0, "destination `port` of every probe (default 33434, or 80 for TCP)")
 	f.StringVar(&e.keyFile, "token-file", "", "prove the key in this `file` to the routers, in UDP probes")
@@ -75,6 +78,8 @@ func (e *exporterFlags) config() (c exporter.Config, err error) {
 		return c, errors.New("--max-traces must be from 1 to 1024")
 	case c.Timeout <= 0 || c.Timeout > time.Hour:
 		return c, errors.New("--timeout must be above 0 and at most 1h")
+	case c.LocateRate < 1:
+		return c, errors.New("--locate-rate must be at least 1")
 	case c.Trace.MaxTTL < 1 || c.Trace.MaxTTL > 128:
 		return c, errors.New("--max-hops must be from 1 to 128")
 	}

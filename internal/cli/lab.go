@@ -21,7 +21,7 @@ func newDemoCommand() *cobra.Command {
 		ValidArgsFunction: completeNetwork,
 		RunE: func(cmd *cobra.Command, names []string) error {
 			if len(names) == 0 {
-				names = []string{"diamond", "unnumbered", "dead-branch"}
+				names = []string{"diamond", "unnumbered", "dead-branch", "fabric"}
 			}
 			var networks []*lab.Network
 			for _, name := range names {

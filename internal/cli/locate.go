@@ -76,7 +76,7 @@ tell, 2 for a wrong call or a local failure.`,
 }
 
 func (l *locateFlags) run(cmd *cobra.Command, args []string) error {
-	targets, o, err := l.parse(cmd, args)
+	targets, o, err := l.parse(args)
 	if err != nil {
 		return err
 	}
@@ -99,7 +99,7 @@ func (l *locateFlags) run(cmd *cobra.Command, args []string) error {
 	return errBadAnswer
 }
 
-func (l *locateFlags) parse(cmd *cobra.Command, args []string) (targets []trace.Target, o locate.Options, err error) {
+func (l *locateFlags) parse(args []string) (targets []trace.Target, o locate.Options, err error) {
 	hosts, err := l.list.hosts(l.traceFlags, args)
 	if err != nil {
 		return nil, o, err

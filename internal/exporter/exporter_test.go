@@ -32,7 +32,9 @@ func TestRoutersCannotFillOrPoisonTheStore(t *testing.T) {
 		hop.Responders = append(hop.Responders, trace.Responder{Address: a, RTTMillis: []float64{1}})
 		graph.Links = append(graph.Links, trace.Link{From: "n1", NextHop: a, State: icmpext.StateFailed})
 	}
-	families, err := measure(trace.Result{Hops: []trace.Hop{hop}, Graph: graph}, traced, time.Second).Gather()
+	metrics := newPage()
+	metrics.trace(trace.Result{Hops: []trace.Hop{hop}, Graph: graph}, true)
+	families, err := metrics.Gather()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -58,6 +60,7 @@ func TestRoutersCannotFillOrPoisonTheStore(t *testing.T) {
 
 func FuzzRequest(f *testing.F) {
 	f.Add("target=fe80::1%25eth0&protocol=TCP&family=6", "9.5")
+	f.Add("target=a&mode=Locate&loss=0.5", "30")
 	f.Add("target=a&target=b;multipath=1", "NaN")
 	f.Fuzz(func(t *testing.T, query, seconds string) {
 		r := &http.Request{URL: &url.URL{RawQuery: query}, Header: http.Header{timeoutHeader: {seconds}}}

@@ -22,14 +22,23 @@ const (
 	maxSeries = 128 // of each metric
 )
 
-// page is the metrics of one trace.
+// page is the metrics of one request.
 type page struct{ *prometheus.Registry }
 
+func newPage() page { return page{prometheus.NewRegistry()} }
+
 // gauge adds a metric, and returns the function that sets one of its series.
-func (p page) gauge(name, help string, labels ...string) func(value float64, labelValues ...string) {
+func (p page) gauge(name, help string, labels ...string) setter {
+	return p.gaugeOf(maxSeries, name, help, labels...)
+}
+
+type setter func(value float64, labelValues ...string)
+
+// gaugeOf is gauge for a metric with some other bound on its series.
+func (p page) gaugeOf(most int, name, help string, labels ...string) setter {
 	vec, series := promauto.With(p).NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, labels), 0
 	return func(value float64, labelValues ...string) {
-		if series++; series > maxSeries {
+		if series++; series > most {
 			return
 		}
 		for i, text := range labelValues {
@@ -52,24 +61,35 @@ func harmless(text string) string {
 	return text[:min(len(text), maxLabel)]
 }
 
-func measure(r trace.Result, ended outcome, took time.Duration) prometheus.Gatherer {
-	p := page{prometheus.NewRegistry()}
-	p.gauge("probe_success", "Whether the target answered.")(flag(r.Reached))
+// ending says how a request ended, after whatever it has measured.
+func (p page) ending(ended outcome, took time.Duration) {
+	if ended != traced && ended != timedOut {
+		p.success(false)
+	}
 	p.gauge("probe_duration_seconds", "How long the name and the trace took.")(took.Seconds())
 	failed := p.gauge("whichhop_probe_failed", "Whether the trace was cut short or never began, by reason.", "reason")
 	for _, reason := range failures {
 		failed(flag(ended == reason), string(reason))
 	}
-	if ended != traced && ended != timedOut {
-		return p
-	}
-	p.gauge("whichhop_probe_packets_sent", "Probes that the trace sent.")(float64(r.ProbesSent))
+}
+
+func (p page) success(reached bool) {
+	p.gauge("probe_success", "Whether the target answered.")(flag(reached))
+}
+
+// probed has what every mode gives.
+func (p page) probed(reached bool, probesSent int) {
+	p.success(reached)
+	p.gauge("whichhop_probe_packets_sent", "Probes that the trace sent.")(float64(probesSent))
+}
+
+func (p page) trace(r trace.Result, finished bool) {
+	p.probed(r.Reached, r.ProbesSent)
 	p.hops(r)
 	p.findings(r.Findings)
 	if r.Graph != nil {
-		p.graph(r, ended == traced)
+		p.graph(r, finished)
 	}
-	return p
 }
 
 func (p page) hops(r trace.Result) {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/internal/input/targets"
+	"github.com/whichhop/whichhop/locate"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -26,6 +27,7 @@ var choices = map[string][]string{
 	"protocol":  {string(trace.UDP), string(trace.ICMP), string(trace.TCP)},
 	"multipath": {"true", "false"},
 	"family":    {"4", "6"},
+	"mode":      {"trace", "locate"},
 }
 
 // request is one call of /probe.
@@ -33,6 +35,8 @@ type request struct {
 	host    string
 	network string // for the resolver
 	options trace.Options
+	// search takes the place of options with mode=locate.
+	search  *locate.Options
 	timeout time.Duration
 }
 
@@ -43,8 +47,8 @@ func parseRequest(r *http.Request, c Config) (q request, err error) {
 	}
 	for name, values := range query {
 		switch allowed := choices[name]; {
-		case allowed == nil && name != "target":
-			return q, fmt.Errorf("unknown parameter %.40q: expected target, protocol, multipath or family", name)
+		case allowed == nil && name != "target" && name != "loss":
+			return q, fmt.Errorf("unknown parameter %.40q: expected target, mode, protocol, multipath, family or loss", name)
 		case len(values) > 1:
 			return q, fmt.Errorf("%s is given %d times", name, len(values))
 		case allowed != nil && !slices.Contains(allowed, strings.ToLower(values[0])):
@@ -58,7 +62,18 @@ func parseRequest(r *http.Request, c Config) (q request, err error) {
 	if err := targets.Check(q.host); err != nil {
 		return q, err
 	}
-	q.options.Protocol = cmp.Or(trace.Protocol(strings.ToLower(query.Get("protocol"))), trace.UDP)
+	if q.timeout, err = timeout(r.Header.Get(timeoutHeader), c.Timeout); err != nil {
+		return q, err
+	}
+	protocol := trace.Protocol(strings.ToLower(query.Get("protocol")))
+	if strings.EqualFold(query.Get("mode"), "locate") {
+		q.search, err = searchOptions(query, protocol, c)
+		return q, err
+	}
+	if query.Has("loss") {
+		return q, errors.New("loss needs mode=locate")
+	}
+	q.options.Protocol = cmp.Or(protocol, trace.UDP)
 	multipath := strings.ToLower(query.Get("multipath"))
 	q.options.Multipath = multipath != "false" && q.options.Protocol != trace.ICMP
 	if multipath == "true" && !q.options.Multipath {
@@ -67,8 +82,25 @@ func parseRequest(r *http.Request, c Config) (q request, err error) {
 	if q.options.Protocol != trace.UDP {
 		q.options.TokenKey = nil // only UDP has room for a token
 	}
-	q.timeout, err = timeout(r.Header.Get(timeoutHeader), c.Timeout)
-	return q, err
+	return q, nil
+}
+
+func searchOptions(query url.Values, protocol trace.Protocol, c Config) (*locate.Options, error) {
+	if query.Has("multipath") {
+		return nil, errors.New("mode=locate always covers every path: leave multipath out")
+	}
+	o := &locate.Options{Protocol: protocol, Port: c.Trace.Port, Rate: c.LocateRate, MaxTTL: c.Trace.MaxTTL, Wait: c.Trace.Wait, Wire: c.Trace.Wire}
+	if protocol == "" || protocol == trace.UDP {
+		o.TokenKey = c.Trace.TokenKey
+	}
+	if query.Has("loss") {
+		var err error
+		o.LossPercent, err = strconv.ParseFloat(query.Get("loss"), 64)
+		if inRange := o.LossPercent >= locate.MinLossPercent && o.LossPercent <= 100; err != nil || !inRange {
+			return nil, fmt.Errorf("loss=%.40q: expected a percentage from %v to 100", query.Get("loss"), locate.MinLossPercent)
+		}
+	}
+	return o, nil
 }
 
 func timeout(header string, limit time.Duration) (time.Duration, error) {

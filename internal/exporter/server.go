@@ -31,7 +31,9 @@ type Config struct {
 	Timeout time.Duration
 	// Trace lacks only the protocol and the strategy.
 	Trace trace.Options
-	Log   *slog.Logger
+	// LocateRate is the most probes a second of one request with mode=locate.
+	LocateRate int
+	Log        *slog.Logger
 }
 
 // outcome is how a request for a trace ended.
@@ -109,7 +111,8 @@ func (e *exporter) probe(w http.ResponseWriter, r *http.Request) outcome {
 		return badRequest
 	}
 	start := time.Now()
-	result, ended, err := e.trace(r.Context(), q)
+	metrics := newPage()
+	ended, err := e.measure(r.Context(), q, metrics)
 	switch ended {
 	case forbidden:
 		// What a name resolves to is not the caller's to learn.
@@ -121,37 +124,49 @@ func (e *exporter) probe(w http.ResponseWriter, r *http.Request) outcome {
 		if err != nil && e.warnings.Allow() {
 			e.Log.Warn("trace failed", "target", q.host, "error", err)
 		}
-		promhttp.HandlerFor(measure(result, ended, time.Since(start)), promhttp.HandlerOpts{}).ServeHTTP(w, r)
+		metrics.ending(ended, time.Since(start))
+		promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}).ServeHTTP(w, r)
 	}
 	return ended
 }
 
-// trace gives back its slot before the answer is written, so a slow reader holds none.
-func (e *exporter) trace(ctx context.Context, q request) (trace.Result, outcome, error) {
+// measure gives back its slot before the answer is written, so a slow reader holds none.
+func (e *exporter) measure(ctx context.Context, q request, metrics page) (outcome, error) {
 	if len(e.Allow) == 0 {
-		return trace.Result{}, forbidden, nil
+		return forbidden, nil
 	}
 	select {
 	case e.slots <- struct{}{}:
 		defer func() { <-e.slots }()
 	default:
-		return trace.Result{}, busy, nil
+		return busy, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, q.timeout)
 	defer cancel()
 	address, err := hostname.Resolve(ctx, q.network, q.host)
 	if err != nil {
-		return trace.Result{}, unresolved, err
+		return unresolved, err
 	}
 	if !slices.ContainsFunc(e.Allow, func(p netip.Prefix) bool { return p.Contains(address.WithZone("")) }) {
-		return trace.Result{}, forbidden, nil
+		return forbidden, nil
+	}
+	if q.search != nil {
+		return search(ctx, trace.Target{Name: q.host, Address: address}, *q.search, metrics)
 	}
 	result, err := trace.Run(ctx, address, q.options)
+	ended := outcomeOf(ctx, err)
+	if ended != localFailure {
+		metrics.trace(result, ended == traced)
+	}
+	return ended, err
+}
+
+func outcomeOf(ctx context.Context, err error) outcome {
 	switch {
 	case err == nil:
-		return result, traced, nil
+		return traced
 	case ctx.Err() != nil:
-		return result, timedOut, err
+		return timedOut
 	}
-	return trace.Result{}, localFailure, err
+	return localFailure
 }

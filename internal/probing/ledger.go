@@ -137,7 +137,7 @@ type Ledger struct {
 	slowestAt time.Time
 }
 
-// Ledger starts the record of a target. A prober may have one for each address.
+// Ledger starts the record of a target.
 func (p *Prober) Ledger(target netip.Addr) (*Ledger, error) {
 	l := &Ledger{Target: target, prober: p}
 	var err error

@@ -34,7 +34,7 @@ type worker struct {
 func (p *Prober) Main() *Task { return p.main }
 
 // Go starts a task, which runs while the main one waits.
-func (p *Prober) Go(run func(*Task)) {
+func (p *Prober) Go(run func(*Task)) *Task {
 	if len(p.idle) == 0 {
 		w := &worker{}
 		w.proceed, w.stop = iter.Pull(w.serve)
@@ -44,6 +44,7 @@ func (p *Prober) Go(run func(*Task)) {
 	p.idle = p.idle[:len(p.idle)-1]
 	w.task = &Task{prober: p, run: run, worker: w, place: awake}
 	p.schedule(w.task)
+	return w.task
 }
 
 func (w *worker) serve(yield func(ended bool) bool) {

@@ -11,6 +11,8 @@ import (
 const (
 	// Refill is how long Linux takes to allow one more error.
 	Refill = time.Second
+	// LinuxBurst is how many errors Linux sends before its limit bites.
+	LinuxBurst = 6
 	// Followers is how many probes a burst holds beyond those that a limit may answer.
 	Followers = 7
 )

@@ -10,6 +10,7 @@ import (
 
 	"github.com/whichhop/whichhop/icmpext"
 	"github.com/whichhop/whichhop/internal/probing/blame"
+	"github.com/whichhop/whichhop/internal/probing/identity"
 )
 
 // Culprit is the links that a fault may be on.
@@ -110,23 +111,13 @@ func (f *Fabric) end(node int, address netip.Addr, through, member icmpext.Inter
 	}
 	switch {
 	case !through.IsZero() && !member.IsZero():
-		return fmt.Sprintf("%s %s[%s]", text, interfaceLabel(through), interfaceLabel(member))
+		return fmt.Sprintf("%s %s[%s]", text, identity.InterfaceLabel(through), identity.InterfaceLabel(member))
 	case !through.IsZero():
-		return text + " " + interfaceLabel(through)
+		return text + " " + identity.InterfaceLabel(through)
 	case !member.IsZero():
-		return text + " " + interfaceLabel(member)
+		return text + " " + identity.InterfaceLabel(member)
 	}
 	return text
-}
-
-func interfaceLabel(i icmpext.Interface) string {
-	switch {
-	case !i.Name.IsZero():
-		return i.Name.String()
-	case i.Address.IsValid():
-		return i.Address.String()
-	}
-	return fmt.Sprint("#", i.Index)
 }
 
 // Figures gives a loss with its interval and its counts.
@@ -152,4 +143,12 @@ func Count(n int) string {
 		return strconv.Itoa(n)
 	}
 	return fmt.Sprintf("%s,%03d", Count(n/1000), n%1000)
+}
+
+// Plural gives a count of something, as in "2 links".
+func Plural(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return Count(n) + " " + noun
 }

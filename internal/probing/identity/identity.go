@@ -4,6 +4,7 @@ package identity
 
 import (
 	"cmp"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -165,4 +166,17 @@ func CompareWays(a, b *icmpext.Extensions) int {
 func SameWay(a, b *icmpext.Extensions) bool {
 	return a.Node == b.Node && a.Incoming == b.Incoming && a.IncomingSub == b.IncomingSub &&
 		a.Outgoing == b.Outgoing && a.OutgoingSub == b.OutgoingSub && a.NextHop == b.NextHop && Underlay(a) == Underlay(b)
+}
+
+// InterfaceLabel is an interface's name, or else its address or its index. It is empty if none is known.
+func InterfaceLabel(i icmpext.Interface) string {
+	switch {
+	case !i.Name.IsZero():
+		return i.Name.String()
+	case i.Address.IsValid():
+		return i.Address.String()
+	case i.Index != 0:
+		return fmt.Sprint("#", i.Index)
+	}
+	return ""
 }

@@ -6,12 +6,9 @@ import (
 	"slices"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/identity"
 	"github.com/whichhop/whichhop/internal/view/topology"
 )
-
-func interfaceName(i icmpext.Interface) string {
-	return cmp.Or(i.Name.String(), addressText(i), numberText("#", i.Index))
-}
 
 func addressText(i icmpext.Interface) string {
 	if !i.Address.IsValid() {
@@ -103,17 +100,17 @@ func (c *comparison) role(was, now *topology.Router, role string, before, after 
 		}
 	}
 	if len(gone) == 1 && len(fresh) == 1 {
-		c.changed(now, Interface, role+" is", interfaceName(gone[0]), interfaceName(fresh[0]))
+		c.changed(now, Interface, role+" is", identity.InterfaceLabel(gone[0]), identity.InterfaceLabel(fresh[0]))
 		return
 	}
 	for _, i := range gone {
 		if !c.after.mayLack(now) {
-			c.oneSided(now, Interface, Removed, role, interfaceName(i))
+			c.oneSided(now, Interface, Removed, role, identity.InterfaceLabel(i))
 		}
 	}
 	for _, i := range fresh {
 		if !c.before.mayLack(was) {
-			c.oneSided(now, Interface, Added, role, interfaceName(i))
+			c.oneSided(now, Interface, Added, role, identity.InterfaceLabel(i))
 		}
 	}
 }
@@ -126,7 +123,7 @@ func (c *comparison) fields(r *topology.Router, was, now icmpext.Interface) {
 		{"MTU", numberText("", was.MTU), numberText("", now.MTU)},
 	} {
 		if f.was != "" && f.now != "" && f.was != f.now {
-			c.changed(r, Interface, cmp.Or(interfaceName(now), "an interface")+" has "+f.name, f.was, f.now)
+			c.changed(r, Interface, cmp.Or(identity.InterfaceLabel(now), "an interface")+" has "+f.name, f.was, f.now)
 		}
 	}
 }

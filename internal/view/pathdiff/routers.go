@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/whichhop/whichhop/internal/probing/identity"
 	"github.com/whichhop/whichhop/internal/view/topology"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -133,7 +134,7 @@ func (c *comparison) disjoint(r *topology.Router, subject Subject, what string, 
 
 func wayText(s *side, l trace.Link) string {
 	var parts []string
-	if name := interfaceName(l.Outgoing); name != "" {
+	if name := identity.InterfaceLabel(l.Outgoing); name != "" {
 		parts = append(parts, name)
 	}
 	if l.NextHop.IsValid() {

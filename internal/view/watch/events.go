@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/icmpext"
+	"github.com/whichhop/whichhop/internal/probing/identity"
 	"github.com/whichhop/whichhop/trace"
 )
 
@@ -165,21 +166,9 @@ func difference(was, is *trace.Responder) string {
 		{"leaves by", a.OutgoingSub, b.OutgoingSub},
 		{"forwards to", a.NextHop, b.NextHop},
 	} {
-		if from, to := interfaceName(role.was), interfaceName(role.is); from != "" && to != "" && from != to {
+		if from, to := identity.InterfaceLabel(role.was), identity.InterfaceLabel(role.is); from != "" && to != "" && from != to {
 			return fmt.Sprintf("%s %s %s, not %s", label(is), role.title, to, from)
 		}
-	}
-	return ""
-}
-
-func interfaceName(i icmpext.Interface) string {
-	switch {
-	case !i.Name.IsZero():
-		return i.Name.String()
-	case i.Address.IsValid():
-		return i.Address.String()
-	case i.Index != 0:
-		return fmt.Sprint("#", i.Index)
 	}
 	return ""
 }
@@ -218,6 +207,11 @@ func (s *record) noteFindings(f *flow, r round) {
 		}
 		if !slices.ContainsFunc(f.findings, sameKind) && !slices.ContainsFunc(s.flows, elsewhere) {
 			s.log(r, Event{Kind: Found, TTL: n.TTL, Message: n.Message})
+		}
+	}
+	if r.found(trace.LossyLink) { // every flow's rounds carry these, so any others are out of date
+		for _, g := range s.flows {
+			g.findings = slices.DeleteFunc(g.findings, func(old seenFinding) bool { return old.Kind == trace.LossyLink })
 		}
 	}
 	f.findings = slices.DeleteFunc(f.findings, func(old seenFinding) bool {

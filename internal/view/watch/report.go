@@ -95,6 +95,10 @@ func (s *record) report(first int, names *Names) Report {
 			}
 		}
 	}
+	meaning := "rate limiting, not path loss"
+	if s.excused > 0 { // the rounds that could have shown loss at the host are not counted
+		meaning = "a sign of rate limiting, but the target's own limit would hide any path loss"
+	}
 	for ttl, last := first, s.lastHop(first); ttl <= last; ttl++ {
 		h := s.hopAt(ttl)
 		entry := Hop{TTL: ttl, Stats: h.stats(len(h.ways) > 0), Responders: []Responder{}}
@@ -105,7 +109,7 @@ func (s *record) report(first int, names *Names) Report {
 			r.rows, entry.Responders = append(r.rows, line), append(entry.Responders, line.responders...)
 			if line.ignores() && !line.former {
 				r.Findings = append(r.Findings, trace.Finding{Kind: trace.RateLimited, TTL: ttl, Message: fmt.Sprintf(
-					"%s ignores %.0f%% of probes while later hops answer: rate limiting, not path loss", label(&line.latest), percent(line.unshared, line.Sent))})
+					"%s ignores %.0f%% of probes while later hops answer: %s", label(&line.latest), percent(line.unshared, line.Sent), meaning)})
 			}
 		}
 		r.Hops = append(r.Hops, entry)

@@ -16,6 +16,11 @@ tests:
       - {series: 'whichhop_probe_black_holes{job="whichhop-probe",instance="thin"}', values: 0x9 1x30}
       - {series: 'whichhop_probe_black_holes{job="whichhop-probe",instance="grown"}', values: 0x40}
       - {series: 'whichhop_probe_paths{job="whichhop-probe",instance="grown"}', values: 2x9 4x30}
+      - {series: 'whichhop_locate_fault_links{instance="thin",kind="loss",direction="forward",from="b",outgoing="swp2",to="c",incoming="swp1"}', values: _x14 1x10 stale _x2 1x10}
+      - {series: 'whichhop_locate_fault_links{instance="once",kind="loss",direction="forward",from="b",outgoing="swp3",to="d",incoming="swp1"}', values: _x25 1 stale}
+      - {series: 'whichhop_locate_fault_links{instance="back",kind="loss",direction="return"}', values: _x14 0x25}
+      - {series: 'whichhop_locate_conclusive{instance="slow"}', values: 0x40}
+      - {series: 'whichhop_locate_conclusive{instance="thin"}', values: 0x20 1 0x19}
       - {series: 'probe_success{job="whichhop-probe",instance="typo"}', values: 0x40}
       - {series: 'whichhop_probe_failed{job="whichhop-probe",instance="typo",reason="unresolved"}', values: 0x9 1x30}
       - {series: 'probe_success{job="blackbox",instance="down"}', values: 0x40}
@@ -43,6 +48,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: whichhop-probe, instance: thin}
             exp_annotations: {summary: Some flows to thin vanish while others arrive}
+      - alertname: WhichhopLinkFault
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: thin, kind: loss, direction: forward, from: b, outgoing: swp2, to: c, incoming: swp1}
+            exp_annotations: {summary: "loss on b swp2 -> c swp1, on the way to thin"}
+      - alertname: WhichhopUnplacedFault
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: back, kind: loss}
+            exp_annotations: {summary: "loss between here and back, perhaps on the way back"}
+      - alertname: WhichhopCannotLocate
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: slow}
+            exp_annotations: {summary: "The links to slow are not being cleared: whichhop locate says why"}
       - alertname: WhichhopDeadMember
         eval_time: 30m
         exp_alerts:

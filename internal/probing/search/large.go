@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"cmp"
@@ -37,13 +37,16 @@ func (f *flow) largest() int {
 }
 
 // untriedLarge returns the flows on which large probes have neither passed nor failed.
-func (s *search) untriedLarge() (flows []*flow) {
+func (s *Search) untriedLarge() (flows []*flow) {
 	const maxTries = 40
-	v := s.view
-	for i, f := range v.flows {
+	if s.o.OnlyLossyLinks {
+		return nil
+	}
+	a := s.latest
+	for i, f := range a.flows {
 		// Where answers are scarce, a flow must have a link to show that no other has.
-		needless := s.targetLimits && !slices.ContainsFunc(v.Route[i], func(link int) bool { return v.large.Parts[link].Lost == v.large.Parts[link].Sent })
-		if f.answered() && !f.large.passed && !f.large.vanishes(f) && f.large.tries < maxTries && v.loss.Flows[i].Rate < 0.7 && !needless {
+		needless := s.targetLimits && !slices.ContainsFunc(a.Route[i], func(link int) bool { return a.large.Parts[link].Lost == a.large.Parts[link].Sent })
+		if f.answered() && !f.large.passed && !f.large.vanishes(f) && f.large.tries < maxTries && a.loss.Flows[i].Rate < 0.7 && !needless {
 			flows = append(flows, f)
 		}
 	}
@@ -51,7 +54,7 @@ func (s *search) untriedLarge() (flows []*flow) {
 }
 
 // sendLarge sends a flow's largest probe. It first finds how large the local link lets that be.
-func (s *search) sendLarge(f *flow) *probing.Probe {
+func (s *Search) sendLarge(f *flow) *probing.Probe {
 	for smaller := []int{9000, 4470, 1500, 1492, 1450, 1420, 1400, 1280, leastMTU}; ; {
 		p := s.sendToTarget(f, probing.Request{Size: f.largest(), OnReply: func(p *probing.Probe) {
 			if mtu := int(p.Reply.MTU); arrived(f, p) {
@@ -73,7 +76,7 @@ func (s *search) sendLarge(f *flow) *probing.Probe {
 
 // tryLargeProbes sends one on each flow that is in doubt, and after a failure two,
 // each followed by a small one.
-func (s *search) tryLargeProbes() {
+func (s *Search) tryLargeProbes() {
 	type trial struct {
 		flow         *flow
 		large, small *probing.Probe
@@ -109,21 +112,21 @@ type sizing struct {
 type stretch struct{ from, to int }
 
 // largeLosses returns each group of flows whose large probes vanish for one reason.
-func (v *view) largeLosses() (losses []blame.Loss) {
-	for _, f := range v.large.Faults {
+func (a *analysis) largeLosses() (losses []blame.Loss) {
+	for _, f := range a.large.Faults {
 		if f.Shown {
 			losses = append(losses, f.Loss)
 		}
 	}
-	if v.large.Dead != nil {
-		losses = append(losses, *v.large.Dead)
+	if a.large.Dead != nil {
+		losses = append(losses, *a.large.Dead)
 	}
 	return losses
 }
 
 // sized returns the flow of a group that has been measured, or nil.
-func (s *search) sized(loss blame.Loss) *flow {
-	for _, f := range s.view.pick(loss.Flows) {
+func (s *Search) sized(loss blame.Loss) *flow {
+	for _, f := range s.latest.pick(loss.Flows) {
 		if _, done := s.sizes[f]; done {
 			return f
 		}
@@ -131,16 +134,16 @@ func (s *search) sized(loss blame.Loss) *flow {
 	return nil
 }
 
-func (s *search) unsized() []blame.Loss {
-	return slices.DeleteFunc(s.view.largeLosses(), func(loss blame.Loss) bool { return s.sized(loss) != nil })
+func (s *Search) unsized() []blame.Loss {
+	return slices.DeleteFunc(s.latest.largeLosses(), func(loss blame.Loss) bool { return s.sized(loss) != nil })
 }
 
-func (s *search) sizeFaults() {
+func (s *Search) sizeFaults() {
 	for _, loss := range s.unsized() {
-		if loss.Flows[0] >= len(s.view.flows) || !s.hasTime() {
+		if loss.Flows[0] >= len(s.latest.flows) || !s.hasTime() {
 			return
 		}
-		f := s.view.flows[loss.Flows[0]]
+		f := s.latest.flows[loss.Flows[0]]
 		if mtu, found := s.findMTU(f); f.large.passed {
 			continue
 		} else if found {
@@ -151,7 +154,7 @@ func (s *search) sizeFaults() {
 
 // findMTU tries several sizes at once, since each failure costs a wait. Only a size
 // that passes is proof, so the next one up is tried until chance cannot explain it.
-func (s *search) findMTU(f *flow) (mtu int, found bool) {
+func (s *Search) findMTU(f *flow) (mtu int, found bool) {
 	passes, fails, failures, ways := f.Size(0), f.largest(), 0, 8
 	if s.targetLimits {
 		ways = 2
@@ -188,7 +191,7 @@ func (s *search) findMTU(f *flow) (mtu int, found bool) {
 
 // findNarrowing sends probes of a size to each hop of a flow, each followed by a small
 // one. A rate limit would silence the second sooner than the first.
-func (s *search) findNarrowing(f *flow, size int) stretch {
+func (s *Search) findNarrowing(f *flow, size int) stretch {
 	last, _ := s.reach(f)
 	passed, strikes := 0, make([]int, last+1)
 	for range f.tries() {

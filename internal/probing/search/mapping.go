@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"cmp"
@@ -92,7 +92,7 @@ func (r *route) lastHeard() int {
 }
 
 // forgetPaths starts anew, with the same flows.
-func (s *search) forgetPaths() {
+func (s *Search) forgetPaths() {
 	s.mapper = mapper{window: minFlows, byLimit: 1, lastHops: map[lastHop]int{}, redrawn: true, restarts: s.restarts, nextMapping: s.nextMapping}
 	for _, f := range s.flows {
 		f.route = route{}
@@ -111,13 +111,13 @@ func (f *flow) tries() int {
 }
 
 // known reports whether a hop has answered in full, or is shown not to.
-func (s *search) known(f *flow, ttl int) bool {
+func (s *Search) known(f *flow, ttl int) bool {
 	h := f.hop(ttl)
 	return h.step != fabric.Step{} && !s.atlas.Bare(ttl, h.step) || h.strikes >= f.tries()
 }
 
 // reach returns the last TTL to ask a flow for, and whether the target comes next.
-func (s *search) reach(f *flow) (ttl int, arrives bool) {
+func (s *Search) reach(f *flow) (ttl int, arrives bool) {
 	last := f.lastHeard()
 	if last > 0 && f.refusal == nil {
 		step := f.hop(last).step
@@ -137,7 +137,7 @@ func (s *search) reach(f *flow) (ttl int, arrives bool) {
 }
 
 // pending reports whether a flow's path is still being learned.
-func (s *search) pending(f *flow) bool {
+func (s *Search) pending(f *flow) bool {
 	last, _ := s.reach(f)
 	for ttl := 1; ttl <= last && f.mapped; ttl++ {
 		if !s.known(f, ttl) {
@@ -148,7 +148,7 @@ func (s *search) pending(f *flow) bool {
 }
 
 // path returns a flow's, if it is known.
-func (s *search) path(f *flow) (fabric.Path, bool) {
+func (s *Search) path(f *flow) (fabric.Path, bool) {
 	last, arrives := s.reach(f)
 	if !f.mapped || s.pending(f) || !arrives && !f.dead() && f.refusal == nil {
 		return fabric.Path{}, false
@@ -164,11 +164,11 @@ func (s *search) path(f *flow) (fabric.Path, bool) {
 }
 
 // mapPaths sends one batch, if it is time to.
-func (s *search) mapPaths() {
+func (s *Search) mapPaths() {
 	if s.task.Now().Before(s.nextMapping) {
 		return
 	}
-	before := s.probesSent()
+	before := s.ProbesSent()
 	batch, wanted := s.nextBatch()
 	var probes [][]*probing.Probe // by TTL, as in the batch
 	for ttl := 1; s.hasTime() && slices.ContainsFunc(batch, func(f *flow) bool { last, _ := s.reach(f); return last >= ttl }); ttl++ {
@@ -187,7 +187,7 @@ func (s *search) mapPaths() {
 	struck, missed := s.countStrikes(batch, probes)
 	s.adjustWindow(len(batch)-struck, missed, wanted)
 	s.checkSteadiness()
-	if s.probesSent() > before {
+	if s.ProbesSent() > before {
 		s.nextMapping = s.task.Now().Add(check.Refill)
 	}
 }
@@ -199,7 +199,7 @@ func present(probes []*probing.Probe) []*probing.Probe {
 // nextBatch returns the flows to map now, and how many there would be without a
 // rate limit. Those that may be silent come first, where a silence counts, and then
 // those that have lost probes.
-func (s *search) nextBatch() (batch []*flow, wanted int) {
+func (s *Search) nextBatch() (batch []*flow, wanted int) {
 	var spare []*flow
 	for _, f := range s.flows {
 		if s.pending(f) {
@@ -242,7 +242,7 @@ func (s *search) nextBatch() (batch []*flow, wanted int) {
 }
 
 // strikes is the most that any hop of a flow has which is not yet known.
-func (s *search) strikes(f *flow) (n int) {
+func (s *Search) strikes(f *flow) (n int) {
 	for i, h := range f.hops {
 		if !s.known(f, i+1) {
 			n = max(n, h.strikes)
@@ -253,16 +253,16 @@ func (s *search) strikes(f *flow) (n int) {
 
 // flowsLacking returns how many more flows each target needs: to meet every link, or
 // to tell suspects apart.
-func (s *search) flowsLacking() []int {
-	v := s.view
+func (s *Search) flowsLacking() []int {
+	a := s.latest
 	lacking, known := make([]int, len(s.targets)), make([]int, len(s.targets))
-	for _, f := range v.flows {
+	for _, f := range a.flows {
 		known[f.target.index]++
 	}
 	for i := range lacking {
 		lacking[i] = min(max(s.window/len(s.targets), minFlows), usualFlows) - known[i]
 	}
-	for _, fork := range v.Forks {
+	for _, fork := range a.Forks {
 		need := check.Enough(fork.Links)
 		if fork.Listed > fork.NextHops {
 			need = 2 * check.Enough(fork.Listed)
@@ -271,19 +271,19 @@ func (s *search) flowsLacking() []int {
 			lacking[fork.Target] = max(lacking[fork.Target], min((need-have)*known[fork.Target]/have, 4*known[fork.Target]))
 		}
 	}
-	for t := range v.needFlows {
+	for t := range a.needFlows {
 		lacking[t.index] = max(lacking[t.index], minFlows, known[t.index]/5)
 	}
 	return lacking
 }
 
 // covered reports whether every link is likely to have been met.
-func (s *search) covered() bool {
+func (s *Search) covered() bool {
 	return slices.Max(s.flowsLacking()) <= 0 && (s.explored || !slices.ContainsFunc(s.flows, s.pending))
 }
 
 // ask sends a probe whose reply goes into a flow's path, whenever it comes.
-func (s *search) ask(f *flow, ttl int) *probing.Probe {
+func (s *Search) ask(f *flow, ttl int) *probing.Probe {
 	restarts := s.restarts
 	s.reportProgress()
 	s.redrawn = true
@@ -294,7 +294,7 @@ func (s *search) ask(f *flow, ttl int) *probing.Probe {
 	}})
 }
 
-func (s *search) enter(f *flow, p *probing.Probe) {
+func (s *Search) enter(f *flow, p *probing.Probe) {
 	s.redrawn = true
 	ttl, reply := p.TTL, p.Reply
 	if reply.Expired() {
@@ -323,7 +323,7 @@ func (s *search) enter(f *flow, p *probing.Probe) {
 // countStrikes notes the silences from before any router of their hop had answered in
 // the batch, since no limit can have been spent then. It returns how many flows had
 // only those, and how many had others.
-func (s *search) countStrikes(batch []*flow, probes [][]*probing.Probe) (struck, missed int) {
+func (s *Search) countStrikes(batch []*flow, probes [][]*probing.Probe) (struck, missed int) {
 	strikes, misses, recovered, silent := map[*flow]bool{}, map[*flow]bool{}, 0, 0
 	for _, sent := range probes {
 		spent := false
@@ -360,7 +360,7 @@ func (s *search) countStrikes(batch []*flow, probes [][]*probing.Probe) (struck,
 }
 
 // adjustWindow keeps near what the routers have just answered, or tries more if that was all.
-func (s *search) adjustWindow(asked, missed, wanted int) {
+func (s *Search) adjustWindow(asked, missed, wanted int) {
 	limited, most := int(math.Round(float64(missed)*s.byLimit)), usualWindow
 	if wanted > maxWindow {
 		most = maxWindow

@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"cmp"
@@ -20,10 +20,10 @@ const (
 )
 
 // plan returns the flows to probe in the next round, each as often as it appears.
-func (s *search) plan() []*flow {
-	v := s.view
+func (s *Search) plan() []*flow {
+	a := s.latest
 	// Thinking between rounds costs more in a large fabric, so its rounds are longer.
-	budget := int(math.Ceil(max(s.pace*roundSeconds, min(s.pace*s.o.Time.Seconds()/30, float64(16*len(v.Links))))))
+	budget := int(math.Ceil(max(s.pace*roundSeconds, min(s.pace*s.o.Time.Seconds()/30, float64(16*len(a.Links))))))
 	plan := s.basics()
 	if s.targetLimits { // or else there would be no room for anything else
 		plan = plan[:min(len(plan), budget)]
@@ -36,26 +36,26 @@ func (s *search) plan() []*flow {
 		plan = append(plan, s.screening(room)...)
 	}
 	if !s.explored && !s.starved { // a loss says most on a flow that has had few probes, and more flows are coming
-		room = min(room, int(float64(len(v.flows))*earlyShare/s.least()))
+		room = min(room, int(float64(len(a.flows))*earlyShare/s.least()))
 	}
 	// Loss that seems to follow no link may do so once the flows that seem clean have had their share.
-	if v.loss.Unplaced != nil && len(v.open) > 0 {
+	if a.loss.Unplaced != nil && len(a.open) > 0 {
 		room /= 2
-		plan = append(plan, spread(v.unharmed(), room)...)
+		plan = append(plan, spread(a.unharmed(), room)...)
 	}
 	clearing := s.clearing(room)
-	if len(v.hidden) > 0 {
-		clearing = append(clearing, spread(v.likeHidden(), max(room-len(clearing), room/4))...)
-	} else if len(v.open)+len(suspects) == 0 && s.covered() {
+	if len(a.hidden) > 0 {
+		clearing = append(clearing, spread(a.likeHidden(), max(room-len(clearing), room/4))...)
+	} else if len(a.open)+len(suspects) == 0 && s.covered() {
 		clearing = spread(s.followUps(), room)
 	}
 	return slices.Concat(plan, clearing, controls[:max(len(controls)-len(clearing), 0)])
 }
 
 // unharmed returns the flows that arrive and cross no fault.
-func (v *view) unharmed() (flows []*flow) {
-	for i, f := range v.flows {
-		if v.loss.Flows[i].Faults == 0 && f.answered() && v.Crosses[i] != nil {
+func (a *analysis) unharmed() (flows []*flow) {
+	for i, f := range a.flows {
+		if a.loss.Flows[i].Faults == 0 && f.answered() && a.Crosses[i] != nil {
 			flows = append(flows, f)
 		}
 	}
@@ -63,15 +63,15 @@ func (v *view) unharmed() (flows []*flow) {
 }
 
 // likeHidden returns the flows of the hidden parts, and those to compare them with.
-func (v *view) likeHidden() (flows []*flow) {
+func (a *analysis) likeHidden() (flows []*flow) {
 	faults := map[uint64]bool{}
-	for _, part := range v.hidden {
-		for _, i := range v.flowsOf[part] {
-			faults[v.loss.Flows[i].Faults] = true
+	for _, part := range a.hidden {
+		for _, i := range a.flowsOf[part] {
+			faults[a.loss.Flows[i].Faults] = true
 		}
 	}
-	for i, f := range v.flows {
-		if faults[v.loss.Flows[i].Faults] && f.answered() && v.Crosses[i] != nil {
+	for i, f := range a.flows {
+		if faults[a.loss.Flows[i].Faults] && f.answered() && a.Crosses[i] != nil {
 			flows = append(flows, f)
 		}
 	}
@@ -79,7 +79,7 @@ func (v *view) likeHidden() (flows []*flow) {
 }
 
 // basics are the probes that show whether each flow arrives, and how fast.
-func (s *search) basics() (plan []*flow) {
+func (s *Search) basics() (plan []*flow) {
 	var again []*flow
 	for _, f := range s.flows {
 		_, fast := s.speed(f)
@@ -100,32 +100,32 @@ func (s *search) basics() (plan []*flow) {
 
 // onSuspects returns probes for the faults that are still in doubt and their rivals,
 // and as many for flows to compare them with.
-func (s *search) onSuspects(budget int) (plan, controls []*flow) {
-	v := s.view
-	for i, fault := range v.loss.Faults {
+func (s *Search) onSuspects(budget int) (plan, controls []*flow) {
+	a := s.latest
+	for i, fault := range a.loss.Faults {
 		if s.finished(i) {
 			continue
 		}
 		bit := uint64(1) << i
-		crossing := v.flowsOf[fault.Parts[0]]
-		n := min(max(int(2/max(fault.Rate, s.least()/2)), len(crossing)), max(budget/len(v.loss.Faults), 1))
+		crossing := a.flowsOf[fault.Parts[0]]
+		n := min(max(int(2/max(fault.Rate, s.least()/2)), len(crossing)), max(budget/len(a.loss.Faults), 1))
 		var rivals, unlike []int
 		for _, part := range fault.Rivals {
-			rivals = append(rivals, slices.DeleteFunc(slices.Clone(v.flowsOf[part]), func(flow int) bool { return v.loss.Flows[flow].Faults&bit != 0 })...)
+			rivals = append(rivals, slices.DeleteFunc(slices.Clone(a.flowsOf[part]), func(flow int) bool { return a.loss.Flows[flow].Faults&bit != 0 })...)
 		}
-		for flow, standing := range v.loss.Flows {
-			if standing.Faults&bit == 0 && standing.Faults&^v.loss.Flows[crossing[0]].Faults == 0 && !standing.Outlier && v.Crosses[flow] != nil {
+		for flow, standing := range a.loss.Flows {
+			if standing.Faults&bit == 0 && standing.Faults&^a.loss.Flows[crossing[0]].Faults == 0 && !standing.Outlier && a.Crosses[flow] != nil {
 				unlike = append(unlike, flow)
 			}
 		}
 		// A flow's first loss tells most, since it might have had a bad way back.
-		fresh := slices.DeleteFunc(v.pick(crossing), func(f *flow) bool { return f.lost > 0 || f.sent > 2*n })
+		fresh := slices.DeleteFunc(a.pick(crossing), func(f *flow) bool { return f.lost > 0 || f.sent > 2*n })
 		if len(fresh) == 0 || fault.Sure() {
-			fresh = v.pick(crossing)
+			fresh = a.pick(crossing)
 		}
-		plan = slices.Concat(plan, spread(fresh, n), spread(v.pick(rivals), n))
-		if !v.named(i) {
-			controls = append(controls, spread(v.pick(unlike), 2*n)...)
+		plan = slices.Concat(plan, spread(fresh, n), spread(a.pick(rivals), n))
+		if !a.named(i) {
+			controls = append(controls, spread(a.pick(unlike), 2*n)...)
 		}
 	}
 	return plan, controls
@@ -147,7 +147,7 @@ func spread(flows []*flow, n int) (plan []*flow) {
 
 // screening measures flows whose paths are not known, so that the few that the routers
 // will answer can be those that lose.
-func (s *search) screening(n int) []*flow {
+func (s *Search) screening(n int) []*flow {
 	for len(s.flows) < maxScreened && s.open(s.targets[len(s.flows)%len(s.targets)]) != nil {
 		continue
 	}
@@ -156,33 +156,33 @@ func (s *search) screening(n int) []*flow {
 
 // clearing shares out probes so that the links which lack the most get them first,
 // on flows that serve several such links at once.
-func (s *search) clearing(budget int) (plan []*flow) {
-	v := s.view
-	lacking, planned := make([]float64, len(v.Parts)), make([]float64, len(v.flows))
+func (s *Search) clearing(budget int) (plan []*flow) {
+	a := s.latest
+	lacking, planned := make([]float64, len(a.Parts)), make([]float64, len(a.flows))
 	perProbe := -math.Log1p(-s.least())
-	for _, part := range v.open {
-		standing := v.loss.Parts[part]
-		lacking[part] = math.Ceil(min(v.evidence-standing.Under(s.least()), v.evidence) / perProbe)
+	for _, part := range a.open {
+		standing := a.loss.Parts[part]
+		lacking[part] = math.Ceil(min(a.evidence-standing.Under(s.least()), a.evidence) / perProbe)
 		if standing.Lost > 1 { // it will lose more on the way
 			lacking[part] = max(lacking[part], 1/perProbe)
 		}
 	}
-	chunk := max(float64(budget/(4*max(len(v.open), 1))), 1)
-	for len(v.open) > 0 && len(plan) < budget {
+	chunk := max(float64(budget/(4*max(len(a.open), 1))), 1)
+	for len(a.open) > 0 && len(plan) < budget {
 		most := slices.Max(lacking)
 		if most <= 0 {
 			break
 		}
-		for _, part := range v.open {
+		for _, part := range a.open {
 			if lacking[part] <= max(most-chunk, 0) || len(plan) >= budget {
 				continue
 			}
 			best, n := s.bestFlow(part, lacking, planned), min(chunk, lacking[part])
-			for _, crossed := range v.Crosses[best] {
+			for _, crossed := range a.Crosses[best] {
 				lacking[crossed] -= n
 			}
 			planned[best] += n
-			plan = append(plan, slices.Repeat(v.flows[best:best+1], int(math.Ceil(n)))...)
+			plan = append(plan, slices.Repeat(a.flows[best:best+1], int(math.Ceil(n)))...)
 		}
 	}
 	return plan
@@ -190,38 +190,38 @@ func (s *search) clearing(budget int) (plan []*flow) {
 
 // bestFlow returns the one to test a part with. Flows that suffer from something else
 // are the last choice, and the load is shared, in case the part is a bundle.
-func (s *search) bestFlow(part int, lacking, planned []float64) int {
-	v := s.view
+func (s *Search) bestFlow(part int, lacking, planned []float64) int {
+	a := s.latest
 	worth := func(i int) float64 {
-		sum := -(float64(v.flows[i].sent) + planned[i]) / 2
-		for _, crossed := range v.Crosses[i] {
+		sum := -(float64(a.flows[i].sent) + planned[i]) / 2
+		for _, crossed := range a.Crosses[i] {
 			sum += max(lacking[crossed], 0)
 		}
 		return sum
 	}
 	burden := func(i int) int {
-		standing := v.loss.Flows[i]
+		standing := a.loss.Flows[i]
 		switch {
 		case standing.Rate > 0.9:
 			return 3
 		case standing.Faults != 0:
 			return 2
-		case standing.Outlier && v.flows[i].lost > 1:
+		case standing.Outlier && a.flows[i].lost > 1:
 			return 1
 		}
 		return 0
 	}
-	return slices.MaxFunc(v.flowsOf[part], func(i, j int) int { return cmp.Or(burden(j)-burden(i), cmp.Compare(worth(i), worth(j))) })
+	return slices.MaxFunc(a.flowsOf[part], func(i, j int) int { return cmp.Or(burden(j)-burden(i), cmp.Compare(worth(i), worth(j))) })
 }
 
 // followUps returns the flows whose stray losses should be looked into before the run
 // ends. They may be the first sign of a bad way back, or of one member of a bundle.
-func (s *search) followUps() (due []*flow) {
-	v := s.view
-	if v.loss.Unplaced != nil {
+func (s *Search) followUps() (due []*flow) {
+	a := s.latest
+	if a.loss.Unplaced != nil {
 		return nil
 	}
-	lossy, sent, lost := slices.DeleteFunc(v.unharmed(), func(f *flow) bool { return f.lost == 0 }), 0, 0
+	lossy, sent, lost := slices.DeleteFunc(a.unharmed(), func(f *flow) bool { return f.lost == 0 }), 0, 0
 	for _, f := range lossy {
 		sent, lost = sent+f.sent-f.sentAtLoss, lost+f.lost-1
 	}

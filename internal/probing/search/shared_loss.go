@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"slices"
@@ -26,20 +26,20 @@ type placing struct {
 }
 
 // evenLosses returns the common losses in which no flow is spared.
-func (v *view) evenLosses() (losses []blame.Loss) {
-	if u := v.loss.Unplaced; u != nil && !u.Uneven {
+func (a *analysis) evenLosses() (losses []blame.Loss) {
+	if u := a.loss.Unplaced; u != nil && !u.Uneven {
 		losses = append(losses, u.Loss)
 	}
-	for _, f := range v.loss.Faults {
-		if f.Shown && !f.Partial && v.Culprit(f.Parts).Unavoidable {
+	for _, f := range a.loss.Faults {
+		if f.Shown && !f.Partial && a.Culprit(f.Parts).Unavoidable {
 			losses = append(losses, f.Loss)
 		}
 	}
 	return losses
 }
 
-func (s *search) placingOf(loss blame.Loss) *placing {
-	for _, f := range s.view.pick(loss.Flows) {
+func (s *Search) placingOf(loss blame.Loss) *placing {
+	for _, f := range s.latest.pick(loss.Flows) {
 		if p := s.placings[f.target]; p != nil {
 			return p
 		}
@@ -47,40 +47,43 @@ func (s *search) placingOf(loss blame.Loss) *placing {
 	return nil
 }
 
-func (s *search) unplacedLosses() []blame.Loss {
-	return slices.DeleteFunc(s.view.evenLosses(), func(loss blame.Loss) bool { return s.paceTest.outcome == unclear || s.placingOf(loss) != nil })
+func (s *Search) unplacedLosses() []blame.Loss {
+	if s.o.OnlyLossyLinks {
+		return nil
+	}
+	return slices.DeleteFunc(s.latest.evenLosses(), func(loss blame.Loss) bool { return s.paceTest.outcome == unclear || s.placingOf(loss) != nil })
 }
 
-func (s *search) placeCommonLoss() {
+func (s *Search) placeCommonLoss() {
 	// Until the links are known, and those with faults of their own, the loss may only seem common.
-	if (!s.explored || s.view.undecided()) && s.timeLeft() > s.o.Time/2 {
+	if (!s.explored || s.latest.undecided()) && s.timeLeft() > s.o.Time/2 {
 		return
 	}
-	v := s.view
+	a := s.latest
 	for _, loss := range s.unplacedLosses() {
 		first := loss.Flows[0]
-		p := &placing{v.flows[first], s.findLossyStretch(v.flows[first:first+1], loss, s.whole(v.flows[first]))}
+		p := &placing{a.flows[first], s.findLossyStretch(a.flows[first:first+1], loss, s.whole(a.flows[first]))}
 		// A stretch that has both parts that all flows cross and parts that they do not
 		// may be clearer on another path.
-		if _, common, own := v.stretchOf(first, p.stretch); common && own && p.from > 0 {
+		if _, common, own := a.stretchOf(first, p.stretch); common && own && p.from > 0 {
 			shared := func(i int) (n int) {
-				for _, link := range v.Route[i] {
-					if slices.Contains(v.Route[first], link) {
+				for _, link := range a.Route[i] {
+					if slices.Contains(a.Route[first], link) {
 						n++
 					}
 				}
 				return n
 			}
 			second := slices.MinFunc(loss.Flows, func(i, j int) int { return shared(i) - shared(j) })
-			other := &placing{v.flows[second], s.findLossyStretch(v.flows[second:second+1], loss, s.whole(v.flows[second]))}
-			if _, common, _ := v.stretchOf(second, other.stretch); !common {
+			other := &placing{a.flows[second], s.findLossyStretch(a.flows[second:second+1], loss, s.whole(a.flows[second]))}
+			if _, common, _ := a.stretchOf(second, other.stretch); !common {
 				p = other
 			}
 		}
 		// One flow's errors may have had a better way back than the target's answers.
-		if links, _, own := v.stretchOf(first, p.stretch); p.flow == v.flows[first] && len(links) > 0 && !own && p.from > 0 {
-			alike := slices.DeleteFunc(slices.Clone(loss.Flows), func(i int) bool { return slices.Index(v.Route[i], links[0]) != p.from })
-			if s.findLossyStretch(v.pick(alike), loss, stretch{p.from - 1, p.from + 1}).from != p.from {
+		if links, _, own := a.stretchOf(first, p.stretch); p.flow == a.flows[first] && len(links) > 0 && !own && p.from > 0 {
+			alike := slices.DeleteFunc(slices.Clone(loss.Flows), func(i int) bool { return slices.Index(a.Route[i], links[0]) != p.from })
+			if s.findLossyStretch(a.pick(alike), loss, stretch{p.from - 1, p.from + 1}).from != p.from {
 				p.from = 0
 			}
 		}
@@ -92,51 +95,51 @@ func (s *search) placeCommonLoss() {
 // lose nothing, the link is innocent.
 
 // routerBehind returns the TTL of such a router on the first flow of a fault, or 0.
-func (v *view) routerBehind(f blame.Fault) int {
-	c := v.Culprit(f.Parts)
-	if c.Router < 0 || c.Unavoidable || len(c.Links) != 1 || v.Links[c.Links[0]].To != c.Router || f.Lost == f.Sent {
+func (a *analysis) routerBehind(f blame.Fault) int {
+	c := a.Culprit(f.Parts)
+	if c.Router < 0 || c.Unavoidable || len(c.Links) != 1 || a.Links[c.Links[0]].To != c.Router || f.Lost == f.Sent {
 		return 0
 	}
-	return slices.Index(v.Route[f.Flows[0]], c.Links[0]) + 1
+	return slices.Index(a.Route[f.Flows[0]], c.Links[0]) + 1
 }
 
 // forwardsBadly reports whether a fault is shown to lie past its link, and whether that was tested.
-func (s *search) forwardsBadly(f blame.Fault) (shown, tested bool) {
-	for _, flow := range s.view.pick(f.Flows) {
-		if clean, tested := s.cleanHops[question{flow, s.view.routerBehind(f)}]; tested {
+func (s *Search) forwardsBadly(f blame.Fault) (shown, tested bool) {
+	for _, flow := range s.latest.pick(f.Flows) {
+		if clean, tested := s.cleanHops[question{flow, s.latest.routerBehind(f)}]; tested {
 			return clean, true
 		}
 	}
 	return false, false
 }
 
-func (s *search) untestedRouters() (faults []blame.Fault) {
-	for i, f := range s.view.loss.Faults {
-		if _, tested := s.forwardsBadly(f); s.finished(i) && s.view.routerBehind(f) != 0 && !tested {
+func (s *Search) untestedRouters() (faults []blame.Fault) {
+	for i, f := range s.latest.loss.Faults {
+		if _, tested := s.forwardsBadly(f); s.finished(i) && s.latest.routerBehind(f) != 0 && !tested {
 			faults = append(faults, f)
 		}
 	}
 	return faults
 }
 
-func (s *search) testRouters() {
+func (s *Search) testRouters() {
 	if !s.explored && s.timeLeft() > s.o.Time/2 {
 		return
 	}
 	for _, fault := range s.untestedRouters() {
-		f, ttl := s.view.flows[fault.Flows[0]], s.view.routerBehind(fault)
+		f, ttl := s.latest.flows[fault.Flows[0]], s.latest.routerBehind(fault)
 		s.cleanHops[question{f, ttl}] = s.findLossyStretch([]*flow{f}, fault.Loss, stretch{ttl - 1, ttl + 1}).from == ttl
 	}
 }
 
 // stretchOf returns the links of a flow within a stretch, and whether the stretch has
 // a link or a router that all flows cross, and a link that they do not.
-func (v *view) stretchOf(flow int, s stretch) (links []int, common, own bool) {
-	route := v.Route[flow]
+func (a *analysis) stretchOf(flow int, s stretch) (links []int, common, own bool) {
+	route := a.Route[flow]
 	links = route[min(s.from, len(route)):min(s.to, len(route))]
-	for _, part := range v.Crosses[flow] {
-		if p := v.Parts[part]; slices.ContainsFunc(p.Links, func(link int) bool { return slices.Contains(links, link) }) {
-			common, own = common || p.Unavoidable, own || !p.Unavoidable && part < len(v.Links)
+	for _, part := range a.Crosses[flow] {
+		if p := a.Parts[part]; slices.ContainsFunc(p.Links, func(link int) bool { return slices.Contains(links, link) }) {
+			common, own = common || p.Unavoidable, own || !p.Unavoidable && part < len(a.Links)
 		}
 	}
 	return links, common, own
@@ -161,13 +164,13 @@ func (h hopTest) limited(loss blame.Loss) bool {
 }
 
 // whole is all of a flow's path.
-func (s *search) whole(f *flow) stretch {
+func (s *Search) whole(f *flow) stretch {
 	last, _ := s.reach(f)
 	return stretch{0, last + 1}
 }
 
 // findLossyStretch narrows a stretch that some flows share, as far as the routers within it answer.
-func (s *search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch) stretch {
+func (s *Search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch) stretch {
 	tests, found := make([]hopTest, within.to), within
 	until := s.task.Now().Add(s.timeLeft() / 3)
 	for s.hasTime() && s.task.Now().Before(until) {
@@ -200,7 +203,7 @@ func (s *search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch
 }
 
 // probeHops sends a second's worth of probes to some hops.
-func (s *search) probeHops(flows []*flow, ttls []int) (probes []*probing.Probe) {
+func (s *Search) probeHops(flows []*flow, ttls []int) (probes []*probing.Probe) {
 	s.overflows = s.prober.Overflows()
 	for end := s.task.Now().Add(time.Second); s.hasTime() && s.task.Now().Before(end); {
 		f, next := flows[s.random.IntN(len(flows))], s.task.Now().Add(time.Second/hopPace)

@@ -1,4 +1,7 @@
-package locate
+// Package search finds the links that lose, swallow or delay packets. It learns the
+// paths of many flows, measures them from end to end, and spends further probes on
+// what is still in doubt. [blame] weighs the evidence, and [fabric] holds the links.
+package search
 
 import (
 	"math/rand/v2"
@@ -6,19 +9,37 @@ import (
 	"time"
 
 	"github.com/whichhop/whichhop/internal/probing"
-	"github.com/whichhop/whichhop/internal/probing/fabric"
-	"github.com/whichhop/whichhop/trace"
 )
 
-// maxFlows bounds the flows of a run. Each holds a port.
-const maxFlows = 16384
+const (
+	// maxFlows bounds the flows of a run. Each holds a port.
+	maxFlows = 16384
+	// mostLeast is the highest rate of loss that a search may take for sound.
+	mostLeast = 0.5
+)
 
-// search is the strategy of one run. It goes round by round: it learns more paths,
-// measures flows, and works out what is still in doubt.
-type search struct {
+// Options adjusts a search. Those without a comment are as the locate package has them.
+type Options struct {
+	LossPercent float64
+	// Time is counted from Started.
+	Started time.Time
+	Time    time.Duration
+	// Rate is the most probes a second that the prober or the task lets through.
+	Rate   int
+	MaxTTL int
+	// Size is that of the probes that measure, or 0 for the default.
+	Size int
+	// OnlyLossyLinks is for a search that runs beside other probing. It leaves large
+	// packets, delay and loss that all flows share alone, and ends if a target limits its answers.
+	OnlyLossyLinks bool
+	// OnProgress, if set, is given an estimate from 0 to 1 that never falls, and the links met so far.
+	OnProgress func(done float64, links int)
+}
+
+// Search is a strategy that goes round by round: it learns more paths, measures
+// flows, and works out what is still in doubt.
+type Search struct {
 	o      Options
-	kind   kind
-	past   *history
 	prober *probing.Prober
 	task   *probing.Task
 	random *rand.Rand
@@ -33,8 +54,7 @@ type search struct {
 
 	mapper
 	meter
-	// view is the latest analysis.
-	view     *view
+	latest   *analysis
 	sizes    map[*flow]sizing
 	placings map[*target]*placing
 	// cleanHops holds whether the routers that were tested lost none of their own answers.
@@ -45,7 +65,7 @@ type search struct {
 
 // target is one of the hosts.
 type target struct {
-	trace.Target
+	Address netip.Addr
 	*probing.Ledger
 	index int
 	// greeting is the first probe that it answered, and refusal what a router said in its place.
@@ -70,30 +90,49 @@ type flow struct {
 	large largeTally
 }
 
-func newSearch(prober *probing.Prober, o Options, k kind, past *history) *search {
-	s := &search{
-		o: o, kind: k, past: past, prober: prober, task: prober.Main(), random: rand.New(rand.NewPCG(uint64(past.started.UnixNano()), 0)),
-		deadline: past.started.Add(o.Time), view: &view{Fabric: &fabric.Fabric{}},
+// New returns a search that runs on a task. It needs [Search.Greet] next.
+func New(prober *probing.Prober, task *probing.Task, o Options) *Search {
+	s := &Search{
+		o: o, prober: prober, task: task, random: rand.New(rand.NewPCG(uint64(o.Started.UnixNano()), 0)),
+		deadline: o.Started.Add(o.Time),
 	}
-	s.lastSend = s.deadline.Add(-min(o.Time/4, 1500*time.Millisecond))
+	s.EndBy(s.deadline)
 	s.pace = float64(o.Rate)
 	s.forgetPaths()
 	return s
 }
 
-func (s *search) hasTime() bool { return s.task.Err() == nil && s.task.Now().Before(s.lastSend) }
+// EndBy moves the end of the search forward. Another task may call it.
+func (s *Search) EndBy(at time.Time) {
+	s.deadline = earlier(s.deadline, at)
+	s.lastSend = s.deadline.Add(-min(s.o.Time/4, 1500*time.Millisecond))
+}
 
-func (s *search) timeLeft() time.Duration { return max(s.lastSend.Sub(s.task.Now()), 0) }
+func (s *Search) hasTime() bool {
+	givesUp := s.o.OnlyLossyLinks && s.targetLimits
+	return s.task.Err() == nil && s.task.Now().Before(s.lastSend) && !givesUp
+}
 
-func (s *search) least() float64 { return min(s.o.LossPercent/100, 0.5) }
+func (s *Search) timeLeft() time.Duration { return max(s.lastSend.Sub(s.task.Now()), 0) }
 
-func (s *search) run() {
+// least is the least loss that is worth finding, from 0 to 1.
+func (s *Search) least() float64 { return min(s.o.LossPercent/100, mostLeast) }
+
+// Close closes the search's flows.
+func (s *Search) Close() {
+	for _, t := range s.asked {
+		t.Ledger.Close()
+	}
+}
+
+// Run probes until it is sure, the time is up or probing ends.
+func (s *Search) Run() {
 	if len(s.targets) == 0 {
 		return
 	}
 	s.findTargetLimit()
 	for s.hasTime() && s.unsteady == 0 && !s.concluded {
-		before := s.probesSent()
+		before := s.ProbesSent()
 		s.mapPaths()
 		if s.redrawn {
 			s.analyse()
@@ -106,7 +145,7 @@ func (s *search) run() {
 			s.awaitFates()
 			s.analyse()
 			s.concluded = s.settled() && s.task.Err() == nil
-		} else if s.probesSent() == before {
+		} else if s.ProbesSent() == before {
 			s.sleepUntil(later(s.nextMapping, s.task.Now().Add(100*time.Millisecond)))
 		}
 	}
@@ -119,17 +158,17 @@ func (s *search) run() {
 }
 
 // examine runs the experiments that the latest analysis calls for.
-func (s *search) examine() {
+func (s *Search) examine() {
 	s.checkPace()
 	s.sizeFaults()
 	s.testRouters()
 	s.placeCommonLoss()
 }
 
-func (s *search) sleepUntil(at time.Time) { s.task.SleepUntil(earlier(at, s.lastSend)) }
+func (s *Search) sleepUntil(at time.Time) { s.task.SleepUntil(earlier(at, s.lastSend)) }
 
 // await waits for some probes, but not past the end of the run.
-func (s *search) await(until func(*probing.Probe) time.Time, probes ...*probing.Probe) {
+func (s *Search) await(until func(*probing.Probe) time.Time, probes ...*probing.Probe) {
 	s.task.Await(func(p *probing.Probe) time.Time { return earlier(until(p), s.deadline) }, probes...)
 }
 
@@ -148,7 +187,7 @@ func later(a, b time.Time) time.Time {
 }
 
 // open starts a flow, or returns nil.
-func (s *search) open(t *target) *flow {
+func (s *Search) open(t *target) *flow {
 	f := &flow{target: t}
 	if len(t.unused) > 0 {
 		f.Flow, t.unused = t.unused[0], t.unused[1:]
@@ -165,7 +204,7 @@ func (s *search) open(t *target) *flow {
 	return f
 }
 
-func (s *search) addresses() []netip.Addr {
+func (s *Search) addresses() []netip.Addr {
 	all := make([]netip.Addr, len(s.targets))
 	for i, t := range s.targets {
 		all[i] = t.Address
@@ -173,8 +212,9 @@ func (s *search) addresses() []netip.Addr {
 	return all
 }
 
-func (s *search) probesSent() int {
-	n := s.past.sent
+// ProbesSent counts those to all targets.
+func (s *Search) ProbesSent() int {
+	n := 0
 	for _, t := range s.asked {
 		n += t.Sent
 	}
@@ -182,10 +222,10 @@ func (s *search) probesSent() int {
 }
 
 // reportProgress goes by the evidence gathered, or by the clock if that is further on.
-func (s *search) reportProgress() {
+func (s *Search) reportProgress() {
 	if s.o.OnProgress != nil {
-		elapsed := s.task.Now().Sub(s.past.started).Seconds() / s.o.Time.Seconds()
-		s.done = min(max(s.done, elapsed, 0.95*s.view.progress), 1)
-		s.o.OnProgress(Progress{Done: s.done, Links: len(s.view.Links), ProbesSent: s.probesSent()})
+		elapsed := s.task.Now().Sub(s.o.Started).Seconds() / s.o.Time.Seconds()
+		s.done = min(max(s.done, elapsed, 0.95*s.latest.progress), 1)
+		s.o.OnProgress(s.done, len(s.latest.Links))
 	}
 }

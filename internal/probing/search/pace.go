@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"slices"
@@ -25,12 +25,15 @@ const (
 
 // findTargetLimit looks for the limit that hosts put on their ICMP errors, which is
 // so low that even one round would be a flood.
-func (s *search) findTargetLimit() {
-	const linuxBurst, samples, sampling = 6, 20, 2 * time.Second
+func (s *Search) findTargetLimit() {
+	const samples, sampling = 20, 2 * time.Second
 	request := probing.Request{TTL: s.o.MaxTTL}
 	for _, t := range s.targets {
-		if t.greeting.Reply.Reason() != icmpext.PortUnreachable || s.timeLeft() < 4*sampling || !check.TargetLimits(s.task, t.greeting.Flow, request, linuxBurst) {
+		if t.greeting.Reply.Reason() != icmpext.PortUnreachable || s.timeLeft() < 4*sampling || !check.TargetLimits(s.task, t.greeting.Flow, request, check.LinuxBurst) {
 			continue
+		}
+		if s.targetLimits = true; !s.hasTime() {
+			return
 		}
 		probes := make([]*probing.Probe, samples)
 		for i := range probes {
@@ -39,7 +42,7 @@ func (s *search) findTargetLimit() {
 		}
 		s.await((*probing.Probe).QuietAt, probes...)
 		answered := len(slices.DeleteFunc(probes, func(p *probing.Probe) bool { return p.Reply == nil }))
-		s.pace, s.targetLimits = min(s.pace, max(0.7*float64(answered)/sampling.Seconds(), 0.9)), true
+		s.pace = min(s.pace, max(0.7*float64(answered)/sampling.Seconds(), 0.9))
 		s.nextSend = s.task.Now().Add(check.Refill)
 		return
 	}
@@ -67,20 +70,20 @@ func (c count) exceeds(other count) float64 {
 
 // checkPace slows down once flows that share no link of their own lose probes, and
 // keeps the slower pace if the loss follows it.
-func (s *search) checkPace() {
+func (s *Search) checkPace() {
 	const heavy, evidence = 0.1, 7
 	var (
 		flows []*flow
 		seen  count
 	)
-	for _, loss := range s.view.commonLosses() {
-		flows = append(flows, slices.DeleteFunc(s.view.pick(loss.Flows), (*flow).dead)...)
+	for _, loss := range s.latest.commonLosses() {
+		flows = append(flows, slices.DeleteFunc(s.latest.pick(loss.Flows), (*flow).dead)...)
 	}
 	for _, f := range flows {
 		seen = count{seen.sent + f.sent, seen.lost + f.lost}
 	}
 	// Light loss takes many probes to test, and may yet turn out to be a link's.
-	early := seen.rate() < heavy && (!s.explored || seen.lost < 50 && s.view.undecided()) && s.timeLeft() > s.o.Time/2
+	early := seen.rate() < heavy && (!s.explored || seen.lost < 50 && s.latest.undecided()) && s.timeLeft() > s.o.Time/2
 	if last := s.paceTest; seen.lost == 0 || early || last.outcome != untested && (seen.lost < 3*last.lost || last.outcome == persists && seen.rate() < 2*last.rate()) {
 		return
 	}
@@ -108,7 +111,7 @@ func (s *search) checkPace() {
 }
 
 // countAt sends n probes at a pace.
-func (s *search) countAt(flows []*flow, n int, pace float64) count {
+func (s *Search) countAt(flows []*flow, n int, pace float64) count {
 	defer func(usual float64) { s.pace = usual }(s.pace)
 	s.pace = pace
 	var probes []*probing.Probe

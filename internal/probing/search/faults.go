@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"cmp"
@@ -10,43 +10,43 @@ import (
 
 	"github.com/whichhop/whichhop/internal/probing/blame"
 	"github.com/whichhop/whichhop/internal/probing/fabric"
+	"github.com/whichhop/whichhop/internal/probing/socket"
 )
 
 // finding is a fault while it is put into words.
 type finding struct {
 	Fault
-	culprit fabric.Culprit
 	// The message is what, where, and then the figures.
 	what, where, figures string
 	flows                []int
 }
 
 // findings returns every fault that is certain.
-func (s *search) findings() []finding {
+func (s *Search) findings() []finding {
 	if s.unsteady != 0 {
 		return nil
 	}
 	all := slices.Concat(s.lossFindings(), s.largeFindings(), s.slowFindings())
-	slices.SortStableFunc(all, func(a, b finding) int {
-		if len(a.culprit.Links) == 0 || len(b.culprit.Links) == 0 {
-			return len(b.culprit.Links) - len(a.culprit.Links)
+	slices.SortStableFunc(all, func(x, y finding) int {
+		if len(x.Culprit.Links) == 0 || len(y.Culprit.Links) == 0 {
+			return len(y.Culprit.Links) - len(x.Culprit.Links)
 		}
-		return s.view.CompareLinks(a.culprit.Links[0], b.culprit.Links[0])
+		return s.latest.CompareLinks(x.Culprit.Links[0], y.Culprit.Links[0])
 	})
 	return all
 }
 
 // placed returns the finding for a fault that follows some parts.
-func (v *view) placed(f blame.Fault) finding {
-	found := finding{Fault: Fault{Direction: Forward}, culprit: v.Culprit(slices.Concat(f.Parts, f.Rivals)), flows: f.Flows}
-	found.where = v.Where(found.culprit)
+func (a *analysis) placed(f blame.Fault) finding {
+	found := finding{Fault: Fault{Direction: Forward, Culprit: a.Culprit(slices.Concat(f.Parts, f.Rivals))}, flows: f.Flows}
+	found.where = a.Where(found.Culprit)
 	switch {
 	case len(f.Rivals) > 0:
 		found.where += " (the run ended before it could tell which)"
-	case len(found.culprit.Links) > 1 && !found.culprit.Whole:
+	case len(found.Culprit.Links) > 1 && !found.Culprit.Whole:
 		found.where += " (no flow tells them apart)"
-	case found.culprit.Router >= 0 && !found.culprit.Whole && v.Nodes[found.culprit.Router].Named():
-		found.where += ", or in " + v.Nodes[found.culprit.Router].Label() + " itself"
+	case found.Culprit.Router >= 0 && !found.Culprit.Whole && a.Nodes[found.Culprit.Router].Named():
+		found.where += ", or in " + a.Nodes[found.Culprit.Router].Label() + " itself"
 	case f.Partial:
 		found.where += ", for only some of its flows, as on one member of a bundle"
 	}
@@ -55,52 +55,51 @@ func (v *view) placed(f blame.Fault) finding {
 
 // stray returns the finding for flows that suffer and share no link of their own. Until
 // every link is decided, they may yet turn out to.
-func (s *search) stray(flows []int) finding {
-	v := s.view
+func (s *Search) stray(flows []int) finding {
+	a := s.latest
 	found := finding{Fault: Fault{Direction: Return}, flows: flows}
-	found.where = fmt.Sprintf("on the way back, for %d of %d flows that share no link of their own", len(flows), len(v.flows))
+	found.where = fmt.Sprintf("on the way back, for %d of %d flows that share no link of their own", len(flows), len(a.flows))
 	hidesRouters := slices.ContainsFunc(flows, func(i int) bool {
-		_, arrives := s.reach(v.flows[i])
+		_, arrives := s.reach(a.flows[i])
 		return !arrives
 	})
-	if !s.concluded || hidesRouters || len(v.Links) == len(v.Route[flows[0]]) {
+	if !s.concluded || hidesRouters || len(a.Links) == len(a.Route[flows[0]]) {
 		found.Direction = Unknown
-		found.where = fmt.Sprintf("for %d of %d flows, on the way back or on a link that does not show", len(flows), len(v.flows))
+		found.where = fmt.Sprintf("for %d of %d flows, on the way back or on a link that does not show", len(flows), len(a.flows))
 	}
 	return found
 }
 
-func (s *search) lossFindings() (found []finding) {
-	v := s.view
+func (s *Search) lossFindings() (found []finding) {
+	a := s.latest
 	add := func(f finding, loss blame.Loss) {
 		f.Kind, f.what, f.figures = Loss, "loss", fabric.Figures(loss)
-		f.LossPercent, f.LossInterval = fabric.RoundPercent(loss.Rate), [2]float64{fabric.RoundPercent(loss.Low), fabric.RoundPercent(loss.High)}
-		if f.Sent, f.Lost = loss.Sent, loss.Lost; loss.Lost == loss.Sent {
+		if f.Loss = loss; loss.Lost == loss.Sent {
 			f.Kind, f.what, f.figures = BlackHole, "black hole", fmt.Sprintf("all %s probes of %d flows vanish", fabric.Count(loss.Sent), len(loss.Flows))
-			if refusal := v.flows[loss.Flows[0]].refusal; refusal != nil {
+			if refusal := a.flows[loss.Flows[0]].refusal; refusal != nil {
 				f.figures = fmt.Sprintf("all %s probes fail, and %s reports %s", fabric.Count(loss.Sent), refusal.From, refusal.Reason())
 			}
 		}
 		found = append(found, f)
 	}
-	for i, fault := range v.loss.Faults {
-		switch unavoidable := v.Culprit(fault.Parts).Unavoidable; {
-		case !v.named(i):
+	for i, fault := range a.loss.Faults {
+		switch unavoidable := a.Culprit(fault.Parts).Unavoidable; {
+		case !a.named(i):
 		case unavoidable && s.paceTest.outcome == untested && fault.Lost < fault.Sent:
 		case unavoidable && fault.Partial:
 			add(s.stray(fault.Flows), fault.Loss)
 		case unavoidable:
 			add(s.common(fault.Loss), fault.Loss)
 		case fault.Lost == fault.Sent:
-			add(v.blackHole(fault), fault.Loss)
+			add(a.blackHole(fault), fault.Loss)
 		default:
 			add(s.lossyPart(fault), fault.Loss)
 		}
 	}
-	if dead := v.loss.Dead; dead != nil && s.outlasted(*dead) {
+	if dead := a.loss.Dead; dead != nil && s.outlasted(*dead) {
 		add(s.stray(dead.Flows), *dead)
 	}
-	switch u := v.loss.Unplaced; {
+	switch u := a.loss.Unplaced; {
 	case u == nil || s.paceTest.outcome == untested: // it may be a rate limit
 	case u.Uneven:
 		add(s.stray(u.Flows), u.Loss)
@@ -111,83 +110,83 @@ func (s *search) lossFindings() (found []finding) {
 }
 
 // lossyPart names a router in place of the link into it, if that link is shown to be innocent.
-func (s *search) lossyPart(fault blame.Fault) finding {
-	v := s.view
-	found := v.placed(fault)
+func (s *Search) lossyPart(fault blame.Fault) finding {
+	a := s.latest
+	found := a.placed(fault)
 	if shown, _ := s.forwardsBadly(fault); shown && len(fault.Rivals) == 0 {
-		router := found.culprit.Router
-		found.culprit = fabric.Culprit{Router: router, Whole: true, Links: v.LinksFrom(router)}
-		found.where = fmt.Sprintf("in router %s, on all %d of its links onward", v.Nodes[router].Label(), len(found.culprit.Links))
+		router := found.Culprit.Router
+		found.Culprit = fabric.Culprit{Router: router, Whole: true, Links: a.LinksFrom(router)}
+		found.where = fmt.Sprintf("in router %s, on all %d of its links onward", a.Nodes[router].Label(), len(found.Culprit.Links))
 	}
 	return found
 }
 
 // outlasted reports whether flows have been dead too long for a rate limit to explain it.
-func (s *search) outlasted(dead blame.Loss) bool {
+func (s *Search) outlasted(dead blame.Loss) bool {
 	return s.concluded || dead.Sent >= deadProbes && !s.targetLimits
 }
 
 // blackHole leaves out the links that the dead flows are known to have crossed.
-func (v *view) blackHole(fault blame.Fault) finding {
+func (a *analysis) blackHole(fault blame.Fault) finding {
 	last := map[int]bool{}
 	for _, flow := range fault.Flows {
-		last[v.Route[flow][len(v.Route[flow])-1]] = true
+		last[a.Route[flow][len(a.Route[flow])-1]] = true
 	}
-	found := v.placed(fault)
-	vanishAtOnce := !slices.ContainsFunc(fault.Flows, func(i int) bool { return v.Nodes[v.Links[v.Route[i][len(v.Route[i])-1]].To].Role != fabric.Void })
+	found := a.placed(fault)
+	vanishAtOnce := !slices.ContainsFunc(fault.Flows, func(i int) bool { return a.Nodes[a.Links[a.Route[i][len(a.Route[i])-1]].To].Role != fabric.Void })
 	if !vanishAtOnce {
 		return found
 	}
 	links := slices.Collect(maps.Keys(last))
 	// A router that does not answer may not have been reached, if the flows all went one way to it.
 	for link := range last {
-		route := v.Route[v.flowsOf[link][0]]
-		for i := len(route) - 1; i > 0 && v.Nodes[v.Links[route[i]].From].Role == fabric.Silent; i-- {
-			if !slices.ContainsFunc(v.flowsOf[link], func(flow int) bool { return !slices.Contains(v.Route[flow], route[i-1]) }) {
+		route := a.Route[a.flowsOf[link][0]]
+		for i := len(route) - 1; i > 0 && a.Nodes[a.Links[route[i]].From].Role == fabric.Silent; i-- {
+			if !slices.ContainsFunc(a.flowsOf[link], func(flow int) bool { return !slices.Contains(a.Route[flow], route[i-1]) }) {
 				links = append(links, route[i-1])
 			}
 		}
 	}
-	found.culprit = v.Culprit(links)
-	if found.where = "on " + v.List(found.culprit.Links, "and"); len(found.culprit.Links) > len(last) {
-		found.where = v.Where(found.culprit)
+	found.Culprit = a.Culprit(links)
+	if found.where = "on " + a.List(found.Culprit.Links, "and"); len(found.Culprit.Links) > len(last) {
+		found.where = a.Where(found.Culprit)
 	}
 	return found
 }
 
 // common returns the finding for loss that all the flows to some targets have alike.
-func (s *search) common(loss blame.Loss) finding {
-	v := s.view
+func (s *Search) common(loss blame.Loss) finding {
+	a := s.latest
 	found := finding{Fault: Fault{Direction: Unknown}, flows: loss.Flows}
 	if s.paceTest.outcome == unclear {
 		found.where = "on all flows for a while, which may have been a rate limit"
 		return found
 	}
 	flow, within := loss.Flows[0], stretch{0, math.MaxInt}
-	if p := s.placingOf(loss); p != nil && slices.Contains(v.flows, p.flow) {
-		flow, within = slices.Index(v.flows, p.flow), p.stretch
+	if p := s.placingOf(loss); p != nil && slices.Contains(a.flows, p.flow) {
+		flow, within = slices.Index(a.flows, p.flow), p.stretch
 	}
-	links, common, own := v.stretchOf(flow, within)
-	suspects := slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !v.Parts[link].Unavoidable })
+	links, common, own := a.stretchOf(flow, within)
+	suspects := slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !a.Parts[link].Unavoidable })
 	switch {
 	case !common:
 		found.Direction, found.where = Return, "on the way back, for all flows alike"
 	case !own:
-		found.culprit = v.Culprit(links)
-		found.where = v.Where(found.culprit) + ", in one direction or the other"
+		found.Culprit = a.Culprit(links)
+		found.where = a.Where(found.Culprit) + ", in one direction or the other"
 	case len(suspects) > 0:
-		found.where = "for all flows alike, on the way back or on what they all cross (" + v.List(suspects, "and") + ")"
+		found.where = "for all flows alike, on the way back or on what they all cross (" + a.List(suspects, "and") + ")"
 	default:
 		found.where = "for all flows alike, on the way back or in a router that they all cross"
 	}
 	return found
 }
 
-func (s *search) largeFindings() (found []finding) {
-	v := s.view
+func (s *Search) largeFindings() (found []finding) {
+	a := s.latest
 	add := func(f finding, loss blame.Loss) {
 		f.Kind, f.what = MTU, "large packets vanish"
-		f.figures = fmt.Sprintf("%d flows lose every probe of %s bytes, and no error says so", len(loss.Flows), fabric.Count(v.flows[loss.Flows[0]].largest()))
+		f.figures = fmt.Sprintf("%d flows lose every probe of %s bytes, and no error says so", len(loss.Flows), fabric.Count(a.flows[loss.Flows[0]].largest()))
 		if witness := s.sized(loss); witness != nil {
 			size := s.sizes[witness]
 			f.MTU, f.what = size.mtu, fmt.Sprintf("packets over %s bytes vanish", fabric.Count(size.mtu))
@@ -199,41 +198,41 @@ func (s *search) largeFindings() (found []finding) {
 		}
 		found = append(found, f)
 	}
-	for _, fault := range v.large.Faults {
+	for _, fault := range a.large.Faults {
 		if fault.Shown {
-			add(v.placed(fault), fault.Loss)
+			add(a.placed(fault), fault.Loss)
 		}
 	}
-	if u := v.large.Dead; u != nil {
+	if u := a.large.Dead; u != nil {
 		add(finding{Fault: Fault{Direction: Unknown}, flows: u.Flows, where: "on the way there or back"}, *u)
 	}
 	return found
 }
 
 // ignoresLarge reports whether it is the target that drops padded probes, as a firewall may.
-func (s *search) ignoresLarge(f *flow) bool { return s.sizes[f].mtu < leastMTU }
+func (s *Search) ignoresLarge(f *flow) bool { return s.sizes[f].mtu < leastMTU }
 
 // narrow keeps to the links between the last hop that large probes reach and the first that they do not.
-func (s *search) narrow(f *finding, witness *flow) {
-	v := s.view
-	links, _, _ := v.stretchOf(slices.Index(v.flows, witness), s.sizes[witness].stretch)
+func (s *Search) narrow(f *finding, witness *flow) {
+	a := s.latest
+	links, _, _ := a.stretchOf(slices.Index(a.flows, witness), s.sizes[witness].stretch)
 	last, _ := s.reach(witness)
 	// An Echo Reply is as large as its request.
-	mayBeReply := s.kind.protocol == "icmp" && s.sizes[witness].to > last
+	mayBeReply := s.prober.Protocol == socket.ICMP && s.sizes[witness].to > last
 	if f.Direction == Forward {
-		links = slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !slices.Contains(f.culprit.Links, link) })
-		if len(links) == 0 || len(links) == len(f.culprit.Links) || f.culprit.Whole {
+		links = slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !slices.Contains(f.Culprit.Links, link) })
+		if len(links) == 0 || len(links) == len(f.Culprit.Links) || f.Culprit.Whole {
 			return
 		}
 	} else if mayBeReply || len(links) == 0 {
 		return
 	}
-	f.Direction, f.culprit = Forward, v.Culprit(links)
-	f.where = v.Where(f.culprit)
+	f.Direction, f.Culprit = Forward, a.Culprit(links)
+	f.where = a.Where(f.Culprit)
 }
 
-func (s *search) slowFindings() (found []finding) {
-	v := s.view
+func (s *Search) slowFindings() (found []finding) {
+	a := s.latest
 	add := func(f finding, flows []*flow) {
 		extras := make([]time.Duration, len(flows))
 		for i, flow := range flows {
@@ -245,27 +244,24 @@ func (s *search) slowFindings() (found []finding) {
 		f.figures = fmt.Sprintf("%v ms (%v-%v ms) more than the fastest path, over %d flows", f.DelayMillis, millis(extras[0]), millis(extras[len(extras)-1]), len(flows))
 		found = append(found, f)
 	}
-	for _, fault := range v.slow.Faults {
-		if fault.Shown && v.Culprit(fault.Parts).Unavoidable {
-			add(s.stray(fault.Flows), v.pick(fault.Flows))
+	for _, fault := range a.slow.Faults {
+		if fault.Shown && a.Culprit(fault.Parts).Unavoidable {
+			add(s.stray(fault.Flows), a.pick(fault.Flows))
 		} else if fault.Shown {
-			add(v.placed(fault), v.pick(fault.Flows))
+			add(a.placed(fault), a.pick(fault.Flows))
 		}
 	}
-	if u := v.slow.Dead; u != nil {
-		add(s.stray(u.Flows), v.pick(u.Flows))
+	if u := a.slow.Dead; u != nil {
+		add(s.stray(u.Flows), a.pick(u.Flows))
 	}
 	return found
 }
 
-// fault completes a finding, given the result's links by their indexes in the view.
-func (s *search) fault(f finding, links []Link) Fault {
+// complete gives a finding its message, and a few flows that show it.
+func (s *Search) complete(f finding) Fault {
 	const maxPorts = 4
 	f.Message = fmt.Sprintf("%s %s: %s", f.what, f.where, f.figures)
-	for _, link := range f.culprit.Links {
-		f.Links = append(f.Links, links[link])
-	}
-	for _, flow := range s.view.pick(f.flows) {
+	for _, flow := range s.latest.pick(f.flows) {
 		if f.Target = cmp.Or(f.Target, flow.target.Address); flow.target.Address == f.Target && len(f.SourcePorts) < maxPorts {
 			f.SourcePorts = append(f.SourcePorts, flow.SourcePort())
 		}

@@ -1,4 +1,4 @@
-package locate
+package search
 
 import (
 	"slices"
@@ -25,14 +25,14 @@ type question struct {
 
 // questions returns what must still be asked again: the hops after each fork, and the
 // paths of a few flows of each fault.
-func (s *search) questions() (questions []question) {
-	v := s.view
-	for _, fork := range v.Forks {
+func (s *Search) questions() (questions []question) {
+	a := s.latest
+	for _, fork := range a.Forks {
 		var askable []question
 		lacking := repeats
 		for _, p := range fork.Paths[:min(len(fork.Paths), 2*repeats)] {
-			ttl := 1 + slices.IndexFunc(v.Route[p], func(link int) bool { return v.Links[link].From == fork.Node })
-			if f := v.flows[p]; fork.Links > 1 && ttl <= f.lastHeard() && f.hop(ttl).step != (fabric.Step{}) {
+			ttl := 1 + slices.IndexFunc(a.Route[p], func(link int) bool { return a.Links[link].From == fork.Node })
+			if f := a.flows[p]; fork.Links > 1 && ttl <= f.lastHeard() && f.hop(ttl).step != (fabric.Step{}) {
 				askable, lacking = append(askable, question{f, ttl}), lacking-f.hop(ttl).repeats
 			}
 		}
@@ -40,9 +40,9 @@ func (s *search) questions() (questions []question) {
 			questions = append(questions, askable[i%len(askable)])
 		}
 	}
-	for _, fault := range slices.Concat(v.loss.Faults, v.large.Faults, v.slow.Faults) {
-		witnesses := v.pick(fault.Flows[:min(len(fault.Flows), 2)])
-		if !fault.Sure() || slices.ContainsFunc(v.pick(fault.Flows), func(f *flow) bool { return f.reviewed }) {
+	for _, fault := range slices.Concat(a.loss.Faults, a.large.Faults, a.slow.Faults) {
+		witnesses := a.pick(fault.Flows[:min(len(fault.Flows), 2)])
+		if !fault.Sure() || slices.ContainsFunc(a.pick(fault.Flows), func(f *flow) bool { return f.reviewed }) {
 			continue
 		}
 		for _, f := range witnesses {
@@ -56,13 +56,13 @@ func (s *search) questions() (questions []question) {
 
 // checkSteadiness asks the questions. A flow that has moved once means that the routes
 // have changed, and one that keeps moving that a router balances by packet.
-func (s *search) checkSteadiness() {
+func (s *Search) checkSteadiness() {
 	questions := s.questions()
 	questions = questions[:min(len(questions), 2*s.window)]
 	for i, step := range s.askAgain(questions) {
 		q := questions[i]
 		h := q.flow.hop(q.ttl)
-		q.flow.reviewed = q.flow.reviewed || s.view.suffers(q.flow) && q.ttl == q.flow.lastHeard()
+		q.flow.reviewed = q.flow.reviewed || s.latest.suffers(q.flow) && q.ttl == q.flow.lastHeard()
 		switch {
 		case step == fabric.Step{} || h.step == fabric.Step{}:
 		case !s.atlas.Diverge(h.step, step):
@@ -81,7 +81,7 @@ func (s *search) checkSteadiness() {
 }
 
 // askAgain returns each answer, or silence.
-func (s *search) askAgain(questions []question) []fabric.Step {
+func (s *Search) askAgain(questions []question) []fabric.Step {
 	var probes []*probing.Probe
 	for _, q := range questions {
 		if s.hasTime() {

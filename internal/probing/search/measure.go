@@ -1,6 +1,7 @@
-package locate
+package search
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -60,7 +61,7 @@ type meter struct {
 }
 
 // forgetCounts throws away all measurements.
-func (s *search) forgetCounts() {
+func (s *Search) forgetCounts() {
 	for _, f := range s.flows {
 		f.tally, f.large = tally{}, largeTally{}
 	}
@@ -69,12 +70,12 @@ func (s *search) forgetCounts() {
 	}
 	s.rounds, s.misses, s.paceTest, s.redrawn = nil, nil, paceTest{}, true
 	s.sizes, s.placings, s.cleanHops = map[*flow]sizing{}, map[*target]*placing{}, map[question]bool{}
-	s.view = &view{Fabric: s.atlas.Build(nil, nil)}
+	s.latest = &analysis{Fabric: s.atlas.Build(nil, nil)}
 }
 
 // send sends one probe. On an open port the last one's half-open connection must have
 // been reset first, or the target would take the two for one.
-func (s *search) send(f *flow, r probing.Request) *probing.Probe {
+func (s *Search) send(f *flow, r probing.Request) *probing.Probe {
 	if greeting := f.target.greeting; greeting.Reply.Accepted {
 		s.task.SleepUntil(f.previous.Add(2*max(f.fastest, min(greeting.RTT, 50*time.Millisecond)) + time.Millisecond))
 	}
@@ -84,12 +85,12 @@ func (s *search) send(f *flow, r probing.Request) *probing.Probe {
 }
 
 // sendToTarget sends a probe all the way, at a pace that the targets answer.
-func (s *search) sendToTarget(f *flow, r probing.Request) *probing.Probe {
+func (s *Search) sendToTarget(f *flow, r probing.Request) *probing.Probe {
 	if s.pace < float64(s.o.Rate) {
 		s.task.SleepUntil(earlier(s.nextSend, s.deadline))
 		s.nextSend = s.task.Now().Add(time.Duration(float64(time.Second) / s.pace))
 	}
-	r.TTL = s.o.MaxTTL
+	r.TTL, r.Size = s.o.MaxTTL, cmp.Or(r.Size, s.o.Size)
 	return s.send(f, r)
 }
 
@@ -98,7 +99,7 @@ func arrived(f *flow, p *probing.Probe) bool {
 }
 
 // spoiled reports whether this host has dropped replies since it was last asked, and then slows down.
-func (s *search) spoiled() bool {
+func (s *Search) spoiled() bool {
 	before := s.overflows
 	if s.overflows = s.prober.Overflows(); s.overflows <= before {
 		return false
@@ -110,7 +111,7 @@ func (s *search) spoiled() bool {
 
 // measure sends one probe for each entry of a plan, in random order, so that trouble
 // that comes and goes strikes all flows alike.
-func (s *search) measure(plan []*flow) {
+func (s *Search) measure(plan []*flow) {
 	s.random.Shuffle(len(plan), func(i, j int) { plan[i], plan[j] = plan[j], plan[i] })
 	s.overflows = s.prober.Overflows()
 	start, probes := s.task.Now(), make([]*probing.Probe, 0, len(plan))
@@ -148,7 +149,7 @@ func (s *search) measure(plan []*flow) {
 	s.reviewMisses(false)
 }
 
-func (s *search) count(sample *sample, p *probing.Probe) {
+func (s *Search) count(sample *sample, p *probing.Probe) {
 	if p.Err != nil {
 		if s.task.Err() == nil {
 			s.unsent++
@@ -181,7 +182,7 @@ func (f *flow) time(p *probing.Probe) {
 }
 
 // reviewMisses takes back the losses that were not. With final set, so are those whose fate is still open.
-func (s *search) reviewMisses(final bool) {
+func (s *Search) reviewMisses(final bool) {
 	s.misses = slices.DeleteFunc(s.misses, func(m miss) bool {
 		switch fate := m.Fate(); {
 		case arrived(m.sample.flow, m.Probe):
@@ -193,14 +194,14 @@ func (s *search) reviewMisses(final bool) {
 		case fate == probing.Awaited && final:
 			m.sample.add(-1, -1)
 		default: // a late reply may yet come
-			return s.task.Now().Sub(m.Sent) > 2*s.o.Wait
+			return s.task.Now().Sub(m.Sent) > 2*s.prober.Timeouts.Wait
 		}
 		return true
 	})
 }
 
 // awaitFates waits until every probe is answered or lost.
-func (s *search) awaitFates() {
+func (s *Search) awaitFates() {
 	for _, m := range s.misses {
 		s.await((*probing.Probe).LostAt, m.Probe)
 	}

@@ -4,10 +4,14 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/whichhop/whichhop/internal/probing/sim"
 	"github.com/whichhop/whichhop/locate"
@@ -169,20 +173,11 @@ func names(f locate.Fault, b broken) bool {
 	return f.Kind == b.kind && slices.ContainsFunc(f.Links, func(l locate.Link) bool { return is(l, b.port) })
 }
 
-func search(t testing.TB, n *sim.Network, ipv4 bool, o locate.Options, hosts ...string) locate.Result {
-	t.Helper()
-	if len(hosts) == 0 {
-		hosts = []string{"f"}
-	}
-	var targets []trace.Target
+func targets(n *sim.Network, ipv4 bool, hosts ...string) (all []trace.Target) {
 	for _, host := range hosts {
-		targets = append(targets, trace.Target{Name: host, Address: n.Node(host).Address(ipv4)})
+		all = append(all, trace.Target{Name: host, Address: n.Node(host).Address(ipv4)})
 	}
-	r, err := locate.Run(n.Context(t.Context()), targets, o)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return r
+	return all
 }
 
 func words(r locate.Result) string {
@@ -194,39 +189,70 @@ func words(r locate.Result) string {
 	return strings.Join(append(lines, r.Notes...), "\n")
 }
 
-// The full measure is: go test ./locate -run RandomFabrics -fabrics 1000 -v
-func TestRandomFabrics(t *testing.T) {
-	var faults, missed, accusing, falselyClear, unsure int
-	for seed := *firstFabric; seed < *firstFabric+*fabrics; seed++ {
-		s := randomScene(uint64(seed))
-		r := search(t, s.Network, s.ipv4, locate.Options{})
-		report := func(what string) {
-			t.Logf("fabric %d %s\n%s\n--\n%s", seed, what, strings.Join(s.about, "\n"), words(r))
-		}
-		for _, b := range s.faults {
-			if faults++; !slices.ContainsFunc(r.Faults, func(f locate.Fault) bool { return names(f, b) }) {
-				missed++
-				report("MISSES " + b.port.Node.Name + " " + b.port.Name)
+// score counts what went right and wrong on some fabrics.
+type score struct {
+	faults, missed int
+	// These count runs.
+	accusing, falselyClear, undecided int
+	// Of the losses that were named with one link, so many had their true rate within the interval.
+	intervals, held int
+}
+
+// judge returns what was wrong with a result, for the log.
+func (sc *score) judge(s *scene, r locate.Result) (wrong []string) {
+	for _, b := range s.faults {
+		sc.faults++
+		i := slices.IndexFunc(r.Faults, func(f locate.Fault) bool { return names(f, b) })
+		if i < 0 {
+			sc.missed++
+			wrong = append(wrong, "misses "+b.port.Node.Name+" "+b.port.Name)
+		} else if f := r.Faults[i]; b.kind == locate.Loss && len(f.Links) == 1 {
+			if sc.intervals++; f.LossInterval[0] <= 100*b.port.Loss && 100*b.port.Loss <= f.LossInterval[1] {
+				sc.held++
 			}
 		}
-		if slices.ContainsFunc(r.Faults, func(f locate.Fault) bool {
-			return len(f.Links) > 0 && !slices.ContainsFunc(s.faults, func(b broken) bool { return names(f, b) })
-		}) {
-			accusing++
-			report("ACCUSES an innocent link")
-		}
-		if r.Clear() && len(s.faults) > 0 {
-			falselyClear++
-		}
-		if !r.Conclusive {
-			unsure++
-			report("is UNSURE")
-		}
 	}
-	t.Logf("%d fabrics: %d of %d faults named; %d runs name an innocent link, %d give a false all-clear and %d end undecided",
-		*fabrics, faults-missed, faults, accusing, falselyClear, unsure)
+	if slices.ContainsFunc(r.Faults, func(f locate.Fault) bool {
+		return len(f.Links) > 0 && !slices.ContainsFunc(s.faults, func(b broken) bool { return names(f, b) })
+	}) {
+		sc.accusing++
+		wrong = append(wrong, "names an innocent link")
+	}
+	if r.Clear() && len(s.faults) > 0 {
+		sc.falselyClear++
+	}
+	if !r.Conclusive {
+		sc.undecided++
+	}
+	return wrong
+}
+
+// The full measure is: go test ./locate -run RandomFabrics -fabrics 1000 -v
+func TestRandomFabrics(t *testing.T) {
+	var (
+		total score
+		lock  sync.Mutex
+		runs  errgroup.Group
+	)
+	runs.SetLimit(runtime.GOMAXPROCS(0))
+	for seed := *firstFabric; seed < *firstFabric+*fabrics; seed++ {
+		runs.Go(func() error {
+			s := randomScene(uint64(seed))
+			r, err := locate.Run(s.Context(t.Context()), targets(s.Network, s.ipv4, "f"), locate.Options{})
+			lock.Lock()
+			defer lock.Unlock()
+			if wrong := total.judge(s, r); wrong != nil || *fabrics == 1 {
+				t.Logf("fabric %d %s\n%s\n--\n%s", seed, strings.Join(wrong, ", "), strings.Join(s.about, "\n"), words(r))
+			}
+			return err
+		})
+	}
+	if err := runs.Wait(); err != nil {
+		t.Fatal(err)
+	}
+	t.Logf("%d fabrics: %+v", *fabrics, total)
 	// A small sample may have one miss where a large one has its 1%.
-	if missed > max(faults/100, 1) || accusing > *fabrics/500 || falselyClear > *fabrics/500 {
+	if total.missed > max(total.faults/100, 1) || total.accusing > *fabrics/500 || total.falselyClear > *fabrics/500 {
 		t.Fail()
 	}
 }

@@ -49,7 +49,7 @@ func TestEveryDemo(t *testing.T) {
 		"diamond": "swp1 -> swp2  next hop 10.", "unnumbered": "swp2 via fe80::3 -> spine swp2", "fan": "11 nodes, 17 links",
 		"overlay": "underlay u1 192.0.2.2  swp1 -> swp2", "broken-overlay": "underlay node 192.0.2.6 reports",
 		"clos": "10 nodes, 17 links", "dead-branch": "next hop 10.4.0.2 on swp3 does not answer ARP",
-		"small-mtu": "narrows before hop 3",
+		"small-mtu": "narrows before hop 3", "fabric": "loss on spine-2 swp4 -> core-3 swp2: ",
 		"probe":     "Interface active, with no IPv4 or IPv6 running",
 	}
 	for _, user := range []uint32{root, nobody} {

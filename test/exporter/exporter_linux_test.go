@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/whichhop/whichhop/internal/lab"
 	"github.com/whichhop/whichhop/internal/lab/labtest"
 )
 
@@ -135,4 +136,27 @@ func TestTimeAndConcurrencyAreBounded(t *testing.T) {
 	hangUp()
 	h.await("the slot", inFlight("0"))
 	h.probe("target=10.2.0.2").want(t, "probe_success 1")
+}
+
+func TestLocate(t *testing.T) {
+	t.Parallel()
+	h := startExporter(t, "clos", allowF)
+	const link = `from="spine-2",incoming="swp2",kind="loss",outgoing="swp3",to="core-2",ttl="2"}`
+	if err := h.Break("spine-2", "swp3", lab.Fault{LossPercent: 20}); err != nil {
+		t.Fatal(err)
+	}
+	a := h.probe("target=10.2.0.2&mode=locate&loss=10")
+	a.want(t, "probe_success 1", "whichhop_locate_conclusive 1", `whichhop_locate_faults{kind="loss"} 1`, `whichhop_locate_faults{kind="mtu"} 0`,
+		`whichhop_locate_links{state="sound"} 17`, `whichhop_locate_fault_links{direction="forward",`+link+" 1")
+	counted := "{" + strings.Replace(link, `kind="loss",`, "", 1)
+	sent, lost := a.value("whichhop_locate_link_packets_sent"+counted), a.value("whichhop_locate_link_packets_lost"+counted)
+	if ratio := a.value(`whichhop_locate_fault_loss_ratio{direction="forward",` + link); lost == 0 || lost >= sent || ratio < 0.05 || ratio > 0.6 {
+		t.Errorf("%v of %v lost, and a ratio of %v:\n%s", lost, sent, ratio, a.body)
+	}
+	h.get(exporterURL+"/probe?target=10.2.0.2&mode=locate&loss=0.001", "2.5").want(t, "probe_success 1", "whichhop_locate_conclusive 0")
+	for _, query := range []string{"loss=1", "mode=locate&loss=0", "mode=locate&multipath=true", "mode=ping"} {
+		if a := h.probe("target=10.2.0.2&" + query); a.status != http.StatusBadRequest {
+			t.Errorf("%s: %+v", query, a)
+		}
+	}
 }

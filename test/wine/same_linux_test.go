@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/whichhop/whichhop/internal/lab"
 	"github.com/whichhop/whichhop/internal/lab/labtest"
 	"github.com/whichhop/whichhop/trace"
 )
@@ -118,6 +119,17 @@ func TestMultipathGivesWhatLinuxGives(t *testing.T) {
 		if target == target4 && !got.Graph.Complete {
 			t.Error("the graph is not complete")
 		}
+	}
+}
+
+func TestLocateNamesTheCable(t *testing.T) {
+	t.Parallel()
+	b := start(t, "clos")
+	if err := b.Break("spine-2", "swp3", lab.Fault{LossPercent: 20}); err != nil {
+		t.Fatal(err)
+	}
+	if out := b.windows("locate", "-n", "--loss", "10", target4); out.Status != 1 || !strings.HasPrefix(out.Stdout, "loss on spine-2 swp3 -> core-2 swp2: ") {
+		t.Errorf("%+v", out)
 	}
 }
 

@@ -6,8 +6,12 @@ import (
 	"slices"
 )
 
-// partialPenalty is how much more evidence a fault needs if it spares some of its flows.
-const partialPenalty = 2
+const (
+	// partialPenalty is how much more evidence a fault needs if it spares some of its flows.
+	partialPenalty = 2
+	// maxTogether bounds the faults that are challenged two and three at a time too.
+	maxTogether = 4
+)
 
 // class is the parts that exactly the same flows cross.
 type class struct {
@@ -83,6 +87,12 @@ type contest struct {
 	rivals []int // classes
 }
 
+func (c *contest) addRivals(classes ...int) {
+	c.rivals = append(c.rivals, classes...)
+	slices.Sort(c.rivals)
+	c.rivals = slices.Compact(c.rivals)
+}
+
 // explain adds faults while they pay for themselves, and then tries to do without
 // each in turn. Whatever does better takes over.
 func (a *analysis) explain() (*model, []contest) {
@@ -90,7 +100,7 @@ func (a *analysis) explain() (*model, []contest) {
 	// Where several faults share the flows, the first may not pay until the next is assumed too.
 	const lookahead = 2
 	for m, ahead := best, 0; ahead <= lookahead && (ahead == 0 || m.quantile(0.95) > a.Least/2 || m.levels[len(m.levels)-1].weight > 0.05); ahead++ {
-		more := a.additions(m, -1, 2)
+		more := a.additions(m, nil, 2)
 		if len(more) == 0 {
 			break
 		}
@@ -99,22 +109,65 @@ func (a *analysis) explain() (*model, []contest) {
 		}
 	}
 	const maxChanges = 8
-	var contests []contest
-	for changes := 0; len(contests) < len(best.faults); {
-		c, challenger := a.challenge(best, len(contests))
-		if contests = append(contests, c); a.score(challenger) > a.score(best)+0.1 && changes < maxChanges {
-			best, contests, changes = challenger, nil, changes+1
+	for changes := 0; ; changes++ {
+		contests, better := a.contest(best, changes < maxChanges)
+		if better == nil {
+			return best, contests
+		}
+		best = better
+	}
+}
+
+// contest challenges each fault of a model. If mayYield, it stops at any explanation that does better.
+func (a *analysis) contest(m *model, mayYield bool) (contests []contest, better *model) {
+	beats := func(other *model) bool { return mayYield && a.score(other) > a.score(m)+0.1 }
+	for i := range m.faults {
+		c, challenger := a.challenge(m, i)
+		if beats(challenger) {
+			return nil, challenger
+		}
+		contests = append(contests, c)
+	}
+	// Several faults may together stand in for others, though none can be replaced alone.
+	var lossy []int
+	for i, f := range m.faults {
+		if contests[i].shown && f.rate <= deadRate && len(lossy) < maxTogether {
+			lossy = append(lossy, i)
 		}
 	}
-	return best, contests
+	for _, together := range pairsAndTriples(lossy) {
+		c, challenger := a.challenge(m, together...)
+		if beats(challenger) {
+			return nil, challenger
+		}
+		for _, i := range together {
+			contests[i].addRivals(c.rivals...)
+		}
+	}
+	return contests, nil
+}
+
+func pairsAndTriples(all []int) (sets [][]int) {
+	for k, third := range all {
+		for j, second := range all[:k] {
+			sets = append(sets, []int{second, third})
+			for _, first := range all[:j] {
+				sets = append(sets, []int{first, second, third})
+			}
+		}
+	}
+	return sets
 }
 
 func (a *analysis) refit(faults []fault) *model { return a.fit(faults, a.freshLevels(), deadRate) }
 
-// challenge returns how a model's fault fares, and the best explanation without it.
-func (a *analysis) challenge(m *model, i int) (c contest, challenger *model) {
-	banned := m.faults[i].class
-	without := a.refit(slices.Delete(slices.Clone(m.faults), i, i+1))
+// challenge returns how some of a model's faults fare, and the best explanation without them.
+func (a *analysis) challenge(m *model, indexes ...int) (c contest, challenger *model) {
+	var banned []int
+	for _, i := range indexes {
+		banned = append(banned, m.faults[i].class)
+	}
+	without := a.refit(slices.DeleteFunc(slices.Clone(m.faults), func(f fault) bool { return slices.Contains(banned, f.class) }))
 	c.shown, challenger = a.score(m)-a.score(without) >= sureMargin, without
 	const tries, deepest = 4, 3
 	more := a.additions(without, banned, tries)
@@ -129,23 +182,21 @@ func (a *analysis) challenge(m *model, i int) (c contest, challenger *model) {
 		}
 		if a.score(m)-a.score(other) < sureMargin {
 			for _, f := range other.faults[len(without.faults):] {
-				c.rivals = append(c.rivals, f.class)
+				c.addRivals(f.class)
 			}
 		}
 	}
-	slices.Sort(c.rivals)
-	c.rivals = slices.Compact(c.rivals)
 	return c, challenger
 }
 
 // additions returns about n models that each have one more fault, the best first.
-func (a *analysis) additions(m *model, banned, n int) (models []*model) {
+func (a *analysis) additions(m *model, banned []int, n int) (models []*model) {
 	if len(m.faults) == MaxFaults {
 		return nil
 	}
 	var open []int
 	for i := range a.classes {
-		if i != banned && !slices.ContainsFunc(m.faults, func(f fault) bool { return f.class == i }) {
+		if !slices.Contains(banned, i) && !slices.ContainsFunc(m.faults, func(f fault) bool { return f.class == i }) {
 			open = append(open, i)
 		}
 	}

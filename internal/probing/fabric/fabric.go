@@ -428,10 +428,10 @@ func (f *Fabric) CompareLinks(i, j int) int {
 		to.Compare(f.Nodes[b.To].Router), identity.CompareInterfaces(a.Incoming, b.Incoming), a.ToAddress.Compare(b.ToAddress), i-j)
 }
 
-// LinksFrom returns those that leave a node, in order.
-func (f *Fabric) LinksFrom(node int) (links []int) {
+// LinksWhere returns those that pass a test, in order.
+func (f *Fabric) LinksWhere(test func(*Link) bool) (links []int) {
 	for i := range f.Links {
-		if f.Links[i].From == node {
+		if test(&f.Links[i]) {
 			links = append(links, i)
 		}
 	}

@@ -43,8 +43,9 @@ func (f *Fabric) Culprit(parts []int) Culprit {
 		if p.Node >= 0 && c.Router < 0 && f.Nodes[p.Node].Role == Router {
 			c.Router = p.Node
 		}
-		// A link that is named stands for a router or a bundle that has the same flows.
-		if !slices.ContainsFunc(p.Links, func(link int) bool { return slices.Contains(named, link) }) {
+		// A link that is named stands for a router or a bundle that has the same flows. But the
+		// links into a silent hop may be one cable, seen from several of a router's addresses.
+		if p.Node >= 0 && f.Nodes[p.Node].Role == Silent || !slices.ContainsFunc(p.Links, func(link int) bool { return slices.Contains(named, link) }) {
 			c.Links = append(c.Links, p.Links...)
 		}
 	}
@@ -112,7 +113,7 @@ func (f *Fabric) end(node int, address netip.Addr, through, member icmpext.Inter
 	switch {
 	case !through.IsZero() && !member.IsZero():
 		return fmt.Sprintf("%s %s[%s]", text, identity.InterfaceLabel(through), identity.InterfaceLabel(member))
-	case !through.IsZero():
+	case !through.IsZero() && identity.InterfaceLabel(through) != address.String():
 		return text + " " + identity.InterfaceLabel(through)
 	case !member.IsZero():
 		return text + " " + identity.InterfaceLabel(member)

@@ -212,7 +212,7 @@ func (s *Search) judgeParts() {
 			suspected[part] = true
 		}
 		// Once its flows have each had their chance, only others can tell more.
-		if !f.Sure() && 3*f.Lost >= 2*len(f.Flows) {
+		if !f.Sure() && 3*f.Lost >= 2*len(f.Flows) && (!f.Shown || len(f.Flows) < 2*ampleFlows) {
 			a.wantFlowsLike(f.Flows)
 		}
 	}
@@ -232,7 +232,7 @@ func (s *Search) judgeParts() {
 			}
 		default:
 			a.open = append(a.open, part)
-			if !slices.ContainsFunc(flows, func(i int) bool { return a.flows[i].lost < 2 && a.loss.Flows[i].Faults == 0 }) {
+			if len(flows) < 2*ampleFlows && !slices.ContainsFunc(flows, func(i int) bool { return a.flows[i].lost < 2 && a.loss.Flows[i].Faults == 0 }) {
 				a.wantFlowsLike(flows)
 			}
 		}
@@ -240,7 +240,7 @@ func (s *Search) judgeParts() {
 			a.progress += min(max(standing.Clean/a.evidence, 0), 1) / float64(len(a.Links))
 		}
 	}
-	if !s.o.OnlyLossyLinks {
+	if !s.o.OnlyLossyLinks || a.loss.Unplaced != nil { // which may yet turn out to be a link's
 		a.hidden = s.affordable(hidden)
 	}
 	for _, part := range slices.Concat(a.open, a.hidden) {

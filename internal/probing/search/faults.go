@@ -101,6 +101,8 @@ func (s *Search) lossFindings() (found []finding) {
 	}
 	switch u := a.loss.Unplaced; {
 	case u == nil || s.paceTest.outcome == untested: // it may be a rate limit
+	case s.inOneSpell(u.Flows):
+		add(finding{Fault: Fault{Direction: Unknown}, flows: u.Flows, where: "for a while, on flows that share no link of their own"}, u.Loss)
 	case u.Uneven:
 		add(s.stray(u.Flows), u.Loss)
 	default:
@@ -109,16 +111,27 @@ func (s *Search) lossFindings() (found []finding) {
 	return found
 }
 
-// lossyPart names a router in place of the link into it, if that link is shown to be innocent.
-func (s *Search) lossyPart(fault blame.Fault) finding {
-	a := s.latest
-	found := a.placed(fault)
-	if shown, _ := s.forwardsBadly(fault); shown && len(fault.Rivals) == 0 {
-		router := found.Culprit.Router
-		found.Culprit = fabric.Culprit{Router: router, Whole: true, Links: a.LinksFrom(router)}
-		found.where = fmt.Sprintf("in router %s, on all %d of its links onward", a.Nodes[router].Label(), len(found.Culprit.Links))
+// inOneSpell reports whether some flows lost probes in one or two rounds, and hardly any in the others.
+func (s *Search) inOneSpell(indexes []int) bool {
+	const evidence = 7
+	flows, rounds := s.latest.pick(indexes), make([]count, len(s.rounds))
+	for i, r := range s.rounds {
+		for _, sample := range r.samples {
+			if slices.Contains(flows, sample.flow) {
+				rounds[i] = rounds[i].plus(count{sample.sent, sample.lost})
+			}
+		}
 	}
-	return found
+	slices.SortFunc(rounds, func(x, y count) int { return y.lost - x.lost })
+	var spell, rest count
+	for i, c := range rounds {
+		if i < 2 {
+			spell = spell.plus(c)
+		} else {
+			rest = rest.plus(c)
+		}
+	}
+	return spell.exceeds(rest) >= evidence && rest.rate() < spell.rate()/8
 }
 
 // outlasted reports whether flows have been dead too long for a rate limit to explain it.
@@ -200,7 +213,7 @@ func (s *Search) largeFindings() (found []finding) {
 	}
 	for _, fault := range a.large.Faults {
 		if fault.Shown {
-			add(a.placed(fault), fault.Loss)
+			add(a.placedByFlows(fault), fault.Loss)
 		}
 	}
 	if u := a.large.Dead; u != nil {
@@ -215,14 +228,22 @@ func (s *Search) ignoresLarge(f *flow) bool { return s.sizes[f].mtu < leastMTU }
 // narrow keeps to the links between the last hop that large probes reach and the first that they do not.
 func (s *Search) narrow(f *finding, witness *flow) {
 	a := s.latest
-	links, _, _ := a.stretchOf(slices.Index(a.flows, witness), s.sizes[witness].stretch)
 	last, _ := s.reach(witness)
+	within := s.sizes[witness].stretch
+	if a.loss.Dead != nil { // the errors about large probes may have taken a way back that is dead
+		within.to = last + 1
+	}
+	links, _, _ := a.stretchOf(slices.Index(a.flows, witness), within)
 	// An Echo Reply is as large as its request.
-	mayBeReply := s.prober.Protocol == socket.ICMP && s.sizes[witness].to > last
+	mayBeReply := s.prober.Protocol == socket.ICMP && within.to > last
 	if f.Direction == Forward {
-		links = slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !slices.Contains(f.Culprit.Links, link) })
-		if len(links) == 0 || len(links) == len(f.Culprit.Links) || f.Culprit.Whole {
+		// Where the hops contradict the flows, the hops have seen more.
+		agreed := slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !slices.Contains(f.Culprit.Links, link) })
+		if len(links) == 0 || len(agreed) == len(f.Culprit.Links) || f.Culprit.Whole {
 			return
+		}
+		if len(agreed) > 0 {
+			links = agreed
 		}
 	} else if mayBeReply || len(links) == 0 {
 		return
@@ -248,7 +269,7 @@ func (s *Search) slowFindings() (found []finding) {
 		if fault.Shown && a.Culprit(fault.Parts).Unavoidable {
 			add(s.stray(fault.Flows), a.pick(fault.Flows))
 		} else if fault.Shown {
-			add(a.placed(fault), a.pick(fault.Flows))
+			add(a.placedByFlows(fault), a.pick(fault.Flows))
 		}
 	}
 	if u := a.slow.Dead; u != nil {

@@ -69,7 +69,7 @@ func (s *Search) forgetCounts() {
 		t.fastest = 0
 	}
 	s.rounds, s.misses, s.paceTest, s.redrawn = nil, nil, paceTest{}, true
-	s.sizes, s.placings, s.cleanHops = map[*flow]sizing{}, map[*target]*placing{}, map[question]bool{}
+	s.sizes, s.placings, s.lossySides = map[*flow]sizing{}, map[*target]*placing{}, map[question]side{}
 	s.latest = &analysis{Fabric: s.atlas.Build(nil, nil)}
 }
 

@@ -57,6 +57,8 @@ type paceTest struct {
 // count is of probes.
 type count struct{ sent, lost int }
 
+func (c count) plus(other count) count { return count{c.sent + other.sent, c.lost + other.lost} }
+
 func (c count) rate() float64 { return float64(c.lost) / float64(max(c.sent, 1)) }
 
 // exceeds returns the evidence that one count has a higher rate of loss than another.
@@ -64,7 +66,7 @@ func (c count) exceeds(other count) float64 {
 	if c.rate() <= other.rate() {
 		return 0
 	}
-	both := count{c.sent + other.sent, c.lost + other.lost}.rate()
+	both := c.plus(other).rate()
 	return blame.Evidence(c.lost, c.sent, c.rate(), both) + blame.Evidence(other.lost, other.sent, other.rate(), both)
 }
 
@@ -80,7 +82,7 @@ func (s *Search) checkPace() {
 		flows = append(flows, slices.DeleteFunc(s.latest.pick(loss.Flows), (*flow).dead)...)
 	}
 	for _, f := range flows {
-		seen = count{seen.sent + f.sent, seen.lost + f.lost}
+		seen = seen.plus(count{f.sent, f.lost})
 	}
 	// Light loss takes many probes to test, and may yet turn out to be a link's.
 	early := seen.rate() < heavy && (!s.explored || seen.lost < 50 && s.latest.undecided()) && s.timeLeft() > s.o.Time/2

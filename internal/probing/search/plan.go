@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// roundSeconds is the longest that a round should send for. Each ends with a wait for stragglers.
+	// roundSeconds is the longest that an early round should send for. Each ends with a wait for stragglers.
 	roundSeconds = 1.25
 	// deadProbes is how many a fault must have swallowed, with none passed, to be a black hole.
 	deadProbes = 32
@@ -22,8 +22,9 @@ const (
 // plan returns the flows to probe in the next round, each as often as it appears.
 func (s *Search) plan() []*flow {
 	a := s.latest
-	// Thinking between rounds costs more in a large fabric, so its rounds are longer.
-	budget := int(math.Ceil(max(s.pace*roundSeconds, min(s.pace*s.o.Time.Seconds()/30, float64(16*len(a.Links))))))
+	// Rounds grow longer as a run goes on, and in a large fabric, where thinking between them costs more.
+	seconds := max(roundSeconds, min(s.task.Now().Sub(s.o.Started), s.timeLeft()).Seconds()/5)
+	budget := int(math.Ceil(max(s.pace*seconds, min(s.pace*s.o.Time.Seconds()/30, float64(16*len(a.Links))))))
 	plan := s.basics()
 	if s.targetLimits { // or else there would be no room for anything else
 		plan = plan[:min(len(plan), budget)]
@@ -44,9 +45,13 @@ func (s *Search) plan() []*flow {
 		plan = append(plan, spread(a.unharmed(), room)...)
 	}
 	clearing := s.clearing(room)
-	if len(a.hidden) > 0 {
+	switch {
+	case len(a.hidden) > 0 && len(a.open) > 0 && a.loss.Usual >= s.least()/4:
+		// Flows that cross no known fault still lose probes, so another is likelier among them.
+		clearing = slices.Concat(clearing, spread(a.unharmed(), room*7/8-len(clearing)), spread(a.likeHidden(), room/8))
+	case len(a.hidden) > 0:
 		clearing = append(clearing, spread(a.likeHidden(), max(room-len(clearing), room/4))...)
-	} else if len(a.open)+len(suspects) == 0 && s.covered() {
+	case len(a.open)+len(suspects) == 0 && s.covered():
 		clearing = spread(s.followUps(), room)
 	}
 	return slices.Concat(plan, clearing, controls[:max(len(controls)-len(clearing), 0)])
@@ -124,7 +129,9 @@ func (s *Search) onSuspects(budget int) (plan, controls []*flow) {
 			fresh = a.pick(crossing)
 		}
 		plan = slices.Concat(plan, spread(fresh, n), spread(a.pick(rivals), n))
-		if !a.named(i) {
+		if fault.Shown && !a.confirmed[i] { // it lacks nothing but these
+			plan = append(plan, spread(a.pick(unlike), 2*n)...)
+		} else if !fault.Shown {
 			controls = append(controls, spread(a.pick(unlike), 2*n)...)
 		}
 	}

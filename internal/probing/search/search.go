@@ -57,10 +57,10 @@ type Search struct {
 	latest   *analysis
 	sizes    map[*flow]sizing
 	placings map[*target]*placing
-	// cleanHops holds whether the routers that were tested lost none of their own answers.
-	cleanHops map[question]bool
-	concluded bool
-	done      float64
+	// lossySides holds what the routers that were tested have shown.
+	lossySides map[question]side
+	concluded  bool
+	done       float64
 }
 
 // target is one of the hosts.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/whichhop/whichhop/internal/probing"
 	"github.com/whichhop/whichhop/internal/probing/blame"
+	"github.com/whichhop/whichhop/internal/probing/check"
 )
 
 // Loss that all the flows to a target have alike may be on a link that they all cross,
@@ -13,7 +14,7 @@ import (
 // answer enough: all is well as far as the last one that loses none.
 
 const (
-	// hopPace is how many probes a second each router is sent: under the daemon's default limit.
+	// hopPace is how many probes a second each router is sent at first: under the daemon's default limit.
 	hopPace = 80
 	// hopEvidence decides whether a hop has the loss.
 	hopEvidence = 6
@@ -91,47 +92,6 @@ func (s *Search) placeCommonLoss() {
 	}
 }
 
-// A router with one link in has the same flows as that link. If the router's own answers
-// lose nothing, the link is innocent.
-
-// routerBehind returns the TTL of such a router on the first flow of a fault, or 0.
-func (a *analysis) routerBehind(f blame.Fault) int {
-	c := a.Culprit(f.Parts)
-	if c.Router < 0 || c.Unavoidable || len(c.Links) != 1 || a.Links[c.Links[0]].To != c.Router || f.Lost == f.Sent {
-		return 0
-	}
-	return slices.Index(a.Route[f.Flows[0]], c.Links[0]) + 1
-}
-
-// forwardsBadly reports whether a fault is shown to lie past its link, and whether that was tested.
-func (s *Search) forwardsBadly(f blame.Fault) (shown, tested bool) {
-	for _, flow := range s.latest.pick(f.Flows) {
-		if clean, tested := s.cleanHops[question{flow, s.latest.routerBehind(f)}]; tested {
-			return clean, true
-		}
-	}
-	return false, false
-}
-
-func (s *Search) untestedRouters() (faults []blame.Fault) {
-	for i, f := range s.latest.loss.Faults {
-		if _, tested := s.forwardsBadly(f); s.finished(i) && s.latest.routerBehind(f) != 0 && !tested {
-			faults = append(faults, f)
-		}
-	}
-	return faults
-}
-
-func (s *Search) testRouters() {
-	if !s.explored && s.timeLeft() > s.o.Time/2 {
-		return
-	}
-	for _, fault := range s.untestedRouters() {
-		f, ttl := s.latest.flows[fault.Flows[0]], s.latest.routerBehind(fault)
-		s.cleanHops[question{f, ttl}] = s.findLossyStretch([]*flow{f}, fault.Loss, stretch{ttl - 1, ttl + 1}).from == ttl
-	}
-}
-
 // stretchOf returns the links of a flow within a stretch, and whether the stretch has
 // a link or a router that all flows cross, and a link that they do not.
 func (a *analysis) stretchOf(flow int, s stretch) (links []int, common, own bool) {
@@ -172,7 +132,7 @@ func (s *Search) whole(f *flow) stretch {
 // findLossyStretch narrows a stretch that some flows share, as far as the routers within it answer.
 func (s *Search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch) stretch {
 	tests, found := make([]hopTest, within.to), within
-	until := s.task.Now().Add(s.timeLeft() / 3)
+	until, pace := s.task.Now().Add(s.timeLeft()/3), float64(hopPace)
 	for s.hasTime() && s.task.Now().Before(until) {
 		var open []int
 		for ttl := found.from + 1; ttl < found.to; ttl++ {
@@ -183,11 +143,19 @@ func (s *Search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch
 		if len(open) == 0 {
 			break
 		}
-		for _, p := range s.probeHops(flows, open) {
+		for _, p := range s.probeHops(flows, open, pace) {
 			if p.Err == nil && !p.Doubtful {
 				if tests[p.TTL].sent++; p.Reply == nil {
 					tests[p.TTL].lost++
 				}
+			}
+		}
+		// A router at its limit gets another try at a slower pace, if that can still show something.
+		for _, ttl := range open {
+			slower := pace * (1 - count(tests[ttl]).rate()) / 3
+			if tests[ttl].limited(loss) && slower*until.Sub(s.task.Now()).Seconds()*loss.Rate >= hopEvidence {
+				tests[ttl], pace = hopTest{}, slower
+				s.sleepUntil(s.task.Now().Add(check.Refill))
 			}
 		}
 		found = within
@@ -203,10 +171,10 @@ func (s *Search) findLossyStretch(flows []*flow, loss blame.Loss, within stretch
 }
 
 // probeHops sends a second's worth of probes to some hops.
-func (s *Search) probeHops(flows []*flow, ttls []int) (probes []*probing.Probe) {
+func (s *Search) probeHops(flows []*flow, ttls []int, pace float64) (probes []*probing.Probe) {
 	s.overflows = s.prober.Overflows()
 	for end := s.task.Now().Add(time.Second); s.hasTime() && s.task.Now().Before(end); {
-		f, next := flows[s.random.IntN(len(flows))], s.task.Now().Add(time.Second/hopPace)
+		f, next := flows[s.random.IntN(len(flows))], s.task.Now().Add(time.Duration(float64(time.Second)/pace))
 		for _, ttl := range ttls {
 			probes = append(probes, s.send(f, probing.Request{TTL: ttl}))
 		}

@@ -264,10 +264,12 @@ func (d *drawing) connect(w diagram.Wire, fromTTL, toTTL int) {
 			continue
 		}
 		gap := &diagram.Box{Lines: []string{"*"}, Class: "silent", Hint: "no answer"}
-		if !w.Pinned {
+		if !w.Pinned && d.result.Located == nil {
 			gap.Group = unseenHops
 		}
-		if len(d.result.Hops) > 0 && ttl < d.result.Hops[0].TTL {
+		if d.result.Located != nil { // its silent hops are routers of the graph
+			gap.Lines, gap.Class, gap.Hint = []string{"direct"}, "idle", "a shorter path, with no router in this row"
+		} else if len(d.result.Hops) > 0 && ttl < d.result.Hops[0].TTL {
 			gap = &diagram.Box{Lines: []string{"not probed"}, Class: "idle"}
 		}
 		part := w

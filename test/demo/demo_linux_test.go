@@ -50,7 +50,7 @@ func TestEveryDemo(t *testing.T) {
 		"overlay": "underlay u1 192.0.2.2  swp1 -> swp2", "broken-overlay": "underlay node 192.0.2.6 reports",
 		"clos": "10 nodes, 17 links", "dead-branch": "next hop 10.4.0.2 on swp3 does not answer ARP",
 		"small-mtu": "narrows before hop 3", "fabric": "loss on spine-2 swp4 -> core-3 swp2: ",
-		"probe":     "Interface active, with no IPv4 or IPv6 running",
+		"probe": "Interface active, with no IPv4 or IPv6 running",
 	}
 	for _, user := range []uint32{root, nobody} {
 		for _, name := range lab.Names() {

@@ -12,14 +12,16 @@ import (
 	"github.com/whichhop/whichhop/internal/probing/fabric"
 )
 
-// Kind, Direction and State have the values and meanings that the locate package publishes.
-type (
-	Kind      string
-	Direction string
-	State     string
-)
+// Kind is what a fault does to packets.
+type Kind string
 
-// Their values.
+// Direction is the way in which they suffer.
+type Direction string
+
+// State is the verdict on a link.
+type State string
+
+// The locate package publishes these values, and says what each means.
 const (
 	Loss      Kind = "loss"
 	BlackHole Kind = "black-hole"

@@ -121,7 +121,7 @@ func (s *Search) least() float64 { return min(s.o.LossPercent/100, mostLeast) }
 // Close closes the search's flows.
 func (s *Search) Close() {
 	for _, t := range s.asked {
-		t.Ledger.Close()
+		t.Close()
 	}
 }
 

@@ -17,11 +17,11 @@ func addressText(i icmpext.Interface) string {
 	return i.Address.String()
 }
 
-func numberText(prefix string, n uint32) string {
+func numberText(n uint32) string {
 	if n == 0 {
 		return ""
 	}
-	return fmt.Sprint(prefix, n)
+	return fmt.Sprint(n)
 }
 
 // interfaceSet holds each interface once.
@@ -119,8 +119,8 @@ func (c *comparison) role(was, now *topology.Router, role string, before, after 
 func (c *comparison) fields(r *topology.Router, was, now icmpext.Interface) {
 	for _, f := range []struct{ name, was, now string }{
 		{"address", addressText(was), addressText(now)},
-		{"index", numberText("", was.Index), numberText("", now.Index)},
-		{"MTU", numberText("", was.MTU), numberText("", now.MTU)},
+		{"index", numberText(was.Index), numberText(now.Index)},
+		{"MTU", numberText(was.MTU), numberText(now.MTU)},
 	} {
 		if f.was != "" && f.now != "" && f.was != f.now {
 			c.changed(r, Interface, cmp.Or(identity.InterfaceLabel(now), "an interface")+" has "+f.name, f.was, f.now)

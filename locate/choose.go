@@ -1,7 +1,6 @@
 package locate
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -79,12 +78,11 @@ func start(ctx context.Context, targets []trace.Target, o Options) (*run, error)
 	past := &history{o: o, targets: targets}
 	for _, k := range o.kinds() {
 		r, err := past.greet(ctx, k)
-		if errors.Is(err, os.ErrPermission) {
-			past.unprivileged, failed = true, cmp.Or(failed, err)
+		if failed = err; errors.Is(err, os.ErrPermission) || errors.Is(err, errors.ErrUnsupported) {
+			past.unprivileged = past.unprivileged || k.protocol == trace.TCP && errors.Is(err, os.ErrPermission)
 			continue
 		}
 		if err != nil {
-			failed = err
 			break
 		}
 		past.tried = append(past.tried, k.String())

@@ -63,9 +63,14 @@ func (w *watcher) covered() map[feature]bool {
 // is not yet covered. The first is one that arrives, as a control for the others.
 func cover(s *survey, paths []*evidence.Path, covered map[feature]bool) (chosen []*evidence.Path) {
 	left := make([][]feature, len(paths))
+	// The rounds will try the silent flows that a target's limit left no time for.
+	var untried []*evidence.Path
+	if s.targetLimits {
+		untried = slices.Concat(s.suspects())
+	}
 	for i, p := range paths {
 		diesAfter := -1
-		if s.dead[p] || s.leadsToDeadNextHop(p) && p.At(p.Furthest()).Unanswered() {
+		if s.dead[p] || slices.Contains(untried, p) || s.leadsToDeadNextHop(p) && p.At(p.Furthest()).Unanswered() {
 			diesAfter = p.LastHeard()
 		}
 		left[i] = features(p.Replies(), diesAfter)

@@ -13,16 +13,6 @@ type Fault struct {
 	OneWay bool
 }
 
-func (f Fault) check() error {
-	if inRange := f.LossPercent >= 0 && f.LossPercent <= 100; !inRange {
-		return fmt.Errorf("a loss of %v%% is not from 0 to 100", f.LossPercent)
-	}
-	if f.MTU != 0 && (f.MTU < minMTU || f.MTU > maxMTU) {
-		return fmt.Errorf("an MTU of %d is not from %d to %d", f.MTU, minMTU, maxMTU)
-	}
-	return nil
-}
-
 // String says what the fault loses.
 func (f Fault) String() string {
 	some, large := fmt.Sprintf("%v%% of packets", f.LossPercent), fmt.Sprintf("every packet over %d bytes", f.MTU)

@@ -53,6 +53,16 @@ func (l *Lab) Break(node, device string, f Fault) error {
 	return l.dropArrivals(near, f)
 }
 
+func (f Fault) check() error {
+	if inRange := f.LossPercent >= 0 && f.LossPercent <= 100; !inRange {
+		return fmt.Errorf("a loss of %v%% is not from 0 to 100", f.LossPercent)
+	}
+	if f.MTU != 0 && (f.MTU < minMTU || f.MTU > maxMTU) {
+		return fmt.Errorf("an MTU of %d is not from %d to %d", f.MTU, minMTU, maxMTU)
+	}
+	return nil
+}
+
 // Mend removes the fault from the cable in a node's interface.
 func (l *Lab) Mend(node, device string) error { return l.Break(node, device, Fault{}) }
 

@@ -104,7 +104,8 @@ func TestVLANsTellTenantsApart(t *testing.T) {
 	l := brokenCore(t)
 	const far = "02:00:00:00:00:01"
 	// The VLANs from 11 to 14 are one run in the kernel's map, and the tenants' lie inside it.
-	l.Sh("pe", batch("ip", `link add br0 up type bridge vlan_filtering 1 mcast_snooping 0
+	// A bridge with no address of its own may take a new port's, and would forget the neighbours.
+	l.Sh("pe", batch("ip", `link add br0 up address 02:00:00:00:00:b0 type bridge vlan_filtering 1 mcast_snooping 0
 		link add single up master br0 type vxlan external vnifilter local 192.0.2.1 dstport 4789 nolearning
 		`+forTenants(`link add NAME-own up master br0 type vxlan id @ dstport 7 remote 198.51.100.1
 			link add NAME1 link br0 up master NAME type vlan id 1@

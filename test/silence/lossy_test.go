@@ -3,6 +3,7 @@ package silence_test
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -78,8 +79,13 @@ func TestALimitThatKeepsUpWithTheRoundsHidesNoLoss(t *testing.T) {
 }
 
 func TestLossBeforeALimitedTargetIsNotDenied(t *testing.T) {
-	n := line(plain, 3)
-	n.Node("f").Limit, out(n, 1).Loss = sim.LinuxLimit, 0.2
-	r := watched(t, n, trace.Options{}, 500*ms, 200)
-	wantFindings(t, r.Findings, `rate-limited at 4: the target limits .*(\nrate-limited at .* would hide any path loss)+`)
+	var said string
+	for seed := range uint64(6) {
+		n := sim.Tiers(seed, plain, 1, 1, 1)
+		n.Node("f").Limit, out(n, 1).Loss = sim.LinuxLimit, 0.1
+		said += fmt.Sprint(watched(t, n, trace.Options{}, 500*ms, 200).Findings)
+	}
+	if strings.Contains(said, "not path loss") || !strings.Contains(said, "would hide any path loss") {
+		t.Error(said)
+	}
 }

@@ -58,7 +58,7 @@ func TestConsoleHasColourAndALiveScreen(t *testing.T) {
 		return slices.Concat(strings.Fields("-u -f /dev/null -S /run/tmux "+args), more)
 	}
 	b.background("tmux", tmux("-D")...)
-	b.await("tmux", "ls", "/run")
+	b.await("status", "tmux", tmux("-N show-options -g")...)
 	const script = `"$@" trace -n 10.2.0.2; read -r _; "$@" watch -n 10.2.0.2; echo "status $?"; read -r _`
 	b.Run("a", "tmux", tmux("-N new-session -d -x 250 -y 50", slices.Concat([]string{"sh", "-c", script, "sh", "env", "NO_COLOR="}, b.inWine)...)...)
 	b.await("\x1b\\[32m.*reached at hop 4", "tmux", tmux("-N capture-pane -p -e")...)

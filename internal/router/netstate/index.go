@@ -14,12 +14,6 @@ func (x index[K]) add(key K, l *Link) {
 	}
 }
 
-func (x index[K]) remove(key K, l *Link) {
-	if x[key] = slices.DeleteFunc(x[key], func(other *Link) bool { return other == l }); len(x[key]) == 0 {
-		delete(x, key)
-	}
-}
-
 // NewState returns a state with the links given, and no tunnels.
 func NewState(links ...*Link) *State {
 	s := &State{Links: map[uint32]*Link{}, byName: index[string]{}, byMAC: index[string]{}, byAddress: index[netip.Addr]{}}

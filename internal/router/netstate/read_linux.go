@@ -70,7 +70,7 @@ func (s *State) setLink(details netlink.Link) *Link {
 		l.Name, l.AltNames, l.MAC = a.Name, a.AltNames, a.HardwareAddr
 		s.eachName(l, index[string].add)
 	}
-	l.MTU, l.master, l.HasXDP = uint32(a.MTU), uint32(a.MasterIndex), a.Xdp != nil && a.Xdp.Attached
+	l.MTU, l.Master, l.HasXDP = uint32(a.MTU), uint32(a.MasterIndex), a.Xdp != nil && a.Xdp.Attached
 	l.Up, l.Running = a.RawFlags&unix.IFF_UP != 0, a.RawFlags&unix.IFF_RUNNING != 0
 	l.PointToPoint = a.RawFlags&unix.IFF_POINTOPOINT != 0 || a.EncapType == "none" // an xfrm interface has no neighbours, and no flag to say so
 	s.HasSwitch = s.HasSwitch || l.OnSwitch

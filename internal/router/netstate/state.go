@@ -89,8 +89,8 @@ type Link struct {
 	OnSwitch bool
 	// HasXDP is set where a program sees its packets first, and may forward them.
 	HasXDP bool
-
-	master uint32
+	// Master is the bridge, bond or VRF that it has been given to, or 0.
+	Master uint32
 }
 
 // Bundle is a kind of link that has members.

@@ -91,7 +91,7 @@ func (s *State) applyLink(kind uint16, body []byte) {
 		return
 	}
 	a := details.Attrs()
-	moved := old == nil || old.master != uint32(a.MasterIndex)
+	moved := old == nil || old.Master != uint32(a.MasterIndex)
 	s.TunnelsMoved = s.TunnelsMoved || moved && carriesTunnel
 	l := s.setLink(details)
 	if parent := s.parentOf(details); parent != nil {
@@ -99,7 +99,7 @@ func (s *State) applyLink(kind uint16, body []byte) {
 	}
 	if moved && !l.IsVRF() {
 		l.VRF, l.Bundle = 0, 0
-		if master := s.Links[l.master]; master != nil && master.IsVRF() {
+		if master := s.Links[l.Master]; master != nil && master.IsVRF() {
 			l.VRF = master.Index
 		}
 	}
@@ -127,4 +127,10 @@ func (s *State) removeAddress(body []byte) *Link {
 		s.byAddress.remove(a.Addr, l)
 	}
 	return l
+}
+
+func (x index[K]) remove(key K, l *Link) {
+	if x[key] = slices.DeleteFunc(x[key], func(other *Link) bool { return other == l }); len(x[key]) == 0 {
+		delete(x, key)
+	}
 }

@@ -10,7 +10,10 @@ import (
 	"github.com/whichhop/whichhop/internal/router/nlattr"
 )
 
-const verdictDrop = 0
+const (
+	verdictDrop = 0
+	anyEffect   = Discerns | Drops | Rejects | Marks | Alters
+)
 
 var digestSeed = maphash.MakeSeed()
 

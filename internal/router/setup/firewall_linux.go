@@ -132,3 +132,18 @@ func readRules(t tableID) (chainGraph, error) {
 }
 
 func among(word, words string) bool { return slices.Contains(strings.Fields(words), word) }
+
+// addLegacy assumes of each table the most that it is used for, since its rules are not read.
+func (f *Firewall) addLegacy(tables []string) {
+	for _, table := range tables {
+		switch table {
+		case "nat":
+			f.NAT, f.SourceNAT = true, true
+		case "mangle":
+			f.Arrival |= Marks
+			f.Output |= Discerns | Drops | Marks
+		default:
+			f.Output |= Discerns | Drops
+		}
+	}
+}

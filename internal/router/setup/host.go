@@ -45,8 +45,6 @@ const (
 	Rejects
 	Marks
 	Alters
-
-	anyEffect = Discerns | Drops | Rejects | Marks | Alters
 )
 
 // Firewall is what other software has set up in netfilter.

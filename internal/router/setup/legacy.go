@@ -30,18 +30,3 @@ func legacyTables(proc fs.FS) (tables []string, unread string) {
 	slices.Sort(tables)
 	return slices.Compact(tables), unread
 }
-
-// addLegacy assumes of each table the most that it is used for, since its rules are not read.
-func (f *Firewall) addLegacy(tables []string) {
-	for _, table := range tables {
-		switch table {
-		case "nat":
-			f.NAT, f.SourceNAT = true, true
-		case "mangle":
-			f.Arrival |= Marks
-			f.Output |= Discerns | Drops | Marks
-		default:
-			f.Output |= Discerns | Drops
-		}
-	}
-}

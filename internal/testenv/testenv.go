@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"testing"
 )
 
@@ -32,8 +31,8 @@ func NeedProgram(t testing.TB, names ...string) {
 // Captures returns the folder of public captures beside the checkout.
 func Captures(t testing.TB) string {
 	t.Helper()
-	_, here, _, _ := runtime.Caller(0)
-	dir := filepath.Join(filepath.Dir(here), "../../../shared/captures")
+	module, _ := exec.Command("go", "env", "GOMOD").Output() // if it fails, the folder is not found
+	dir := filepath.Join(filepath.Dir(string(module)), "../shared/captures")
 	if _, err := os.Stat(dir); err != nil {
 		Skip(t, "the public captures are not in ../shared/captures")
 	}

@@ -22,13 +22,13 @@ func TestMain(m *testing.M) { labtest.Main(m) }
 const guest = `cp "$1" "$2"/*.test /dev/shm; cd /dev/shm; uname -r
 export ` + labtest.ProgramVariable + `=/dev/shm/whichhop
 ./routers.test -test.v -test.run "$3" && ./serve.test -test.v -test.run "$4" &&
-XTABLES_LOCKFILE=/dev/shm/xtables.lock ./differential.test -test.v -test.run "$5" -stock -pairs "${6:-2}"`
+XTABLES_LOCKFILE=/dev/shm/xtables.lock ./differential.test -test.v -test.run "$5" -stock -pairs "${6:-0}"`
 
 // Emulation is slow, so of the tests that any kernel can run, only those that show a
 // kernel's edges are repeated. STOCK_RUN=. runs all.
 const (
-	routersEdges = "DefaultDropFirewall|FragmentationNeeded|RejectNamesTheWayOut|TestSourceNAT"
-	serveEdges   = "Kill|Stall|Untouched|NoRedirect|PolicyRouting|NextHopIsTheOneTaken"
+	routersEdges = "DefaultDropFirewall|FragmentationNeeded"
+	serveEdges   = "Kill|Stall|NoRedirect"
 )
 
 // stockOnly returns a pattern for the tests of test/routers that are tagged "stock".

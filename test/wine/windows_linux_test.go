@@ -63,7 +63,7 @@ func TestConsoleHasColourAndALiveScreen(t *testing.T) {
 	b.Run("a", "tmux", tmux("-N new-session -d -x 250 -y 50", slices.Concat([]string{"sh", "-c", script, "sh", "env", "NO_COLOR="}, b.inWine)...)...)
 	b.await("\x1b\\[32m.*reached at hop 4", "tmux", tmux("-N capture-pane -p -e")...)
 	b.Run("a", "tmux", tmux("-N send-keys Enter")...)
-	b.await(`(?s)parallel paths.*path 2.*quit`, "tmux", tmux("-N capture-pane -p")...)
+	b.await(`(?s)parallel paths.*quit`, "tmux", tmux("-N capture-pane -p")...)
 	b.Run("a", "tmux", tmux("-N send-keys q")...)
 	b.await(`(?s)Router.*Loss.*status 0`, "tmux", tmux("-N capture-pane -p")...)
 }

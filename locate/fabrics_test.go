@@ -169,8 +169,18 @@ func is(l locate.Link, p *sim.Port) bool {
 	return p.Node.Owns(l.From.Address) || !l.From.Address.IsValid() && strings.HasPrefix(p.Node.Name, fmt.Sprintf("r%d-", l.From.TTL))
 }
 
-func names(f locate.Fault, b broken) bool {
+func names(f locate.Fault, b broken) bool { return namesItself(f, b) || namesTheWayTo(f, b) }
+
+func namesItself(f locate.Fault, b broken) bool {
 	return f.Kind == b.kind && slices.ContainsFunc(f.Links, func(l locate.Link) bool { return is(l, b.port) })
+}
+
+// namesTheWayTo is for a black hole that leaves a silent router. No probe can tell it
+// from one on the link into that router, so the verdict must say that it may be either.
+func namesTheWayTo(f locate.Fault, b broken) bool {
+	router := b.port.Node
+	return b.kind == locate.BlackHole && router.Silent && strings.HasSuffix(f.Message, "or behind a router that never answers") &&
+		slices.ContainsFunc(router.Ports, func(p *sim.Port) bool { return namesItself(f, broken{p.Peer, b.kind}) })
 }
 
 func targets(n *sim.Network, ipv4 bool, hosts ...string) (all []trace.Target) {
@@ -192,6 +202,8 @@ func words(r locate.Result) string {
 // score counts what went right and wrong on some fabrics.
 type score struct {
 	faults, missed int
+	// behindSilence counts the faults that only namesTheWayTo accepts.
+	behindSilence int
 	// These count runs.
 	accusing, falselyClear, undecided int
 	// Of the losses that were named with one link, so many had their true rate within the interval.
@@ -206,6 +218,8 @@ func (sc *score) judge(s *scene, r locate.Result) (wrong []string) {
 		if i < 0 {
 			sc.missed++
 			wrong = append(wrong, "misses "+b.port.Node.Name+" "+b.port.Name)
+		} else if !slices.ContainsFunc(r.Faults, func(f locate.Fault) bool { return namesItself(f, b) }) {
+			sc.behindSilence++
 		} else if f := r.Faults[i]; b.kind == locate.Loss && len(f.Links) == 1 {
 			if sc.intervals++; f.LossInterval[0] <= 100*b.port.Loss && 100*b.port.Loss <= f.LossInterval[1] {
 				sc.held++

@@ -67,7 +67,7 @@ func TestVerdicts(t *testing.T) {
 		},
 		"a black hole": {
 			change: func(n *sim.Network) { cable(n, "r2-2", "r3-3").Loss = 1 },
-			lines:  []string{`black hole on r2-2 swp4 -> 10.0.10.2: all \S+ probes of \d+ flows vanish`, others},
+			lines:  []string{`black hole on r2-2 swp4 -> 10.0.10.2: all \S+ probes of \d+ flows vanish, there or behind a router that never answers`, others},
 		},
 		"large packets": {
 			change: func(n *sim.Network) { cable(n, "r2-2", "r3-3").DropOver = 1437 },

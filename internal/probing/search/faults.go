@@ -16,9 +16,9 @@ import (
 // finding is a fault while it is put into words.
 type finding struct {
 	Fault
-	// The message is what, where, and then the figures.
-	what, where, figures string
-	flows                []int
+	// The message is what, where, the figures, and any doubt.
+	what, where, figures, doubt string
+	flows                       []int
 }
 
 // findings returns every fault that is certain.
@@ -149,6 +149,9 @@ func (a *analysis) blackHole(fault blame.Fault) finding {
 	vanishAtOnce := !slices.ContainsFunc(fault.Flows, func(i int) bool { return a.Nodes[a.Links[a.Route[i][len(a.Route[i])-1]].To].Role != fabric.Void })
 	if !vanishAtOnce {
 		return found
+	}
+	if a.flows[fault.Flows[0]].refusal == nil {
+		found.doubt = ", there or behind a router that never answers"
 	}
 	links := slices.Collect(maps.Keys(last))
 	// A router that does not answer may not have been reached, if the flows all went one way to it.
@@ -281,7 +284,7 @@ func (s *Search) slowFindings() (found []finding) {
 // complete gives a finding its message, and a few flows that show it.
 func (s *Search) complete(f finding) Fault {
 	const maxPorts = 4
-	f.Message = fmt.Sprintf("%s %s: %s", f.what, f.where, f.figures)
+	f.Message = fmt.Sprintf("%s %s: %s%s", f.what, f.where, f.figures, f.doubt)
 	for _, flow := range s.latest.pick(f.flows) {
 		if f.Target = cmp.Or(f.Target, flow.target.Address); flow.target.Address == f.Target && len(f.SourcePorts) < maxPorts {
 			f.SourcePorts = append(f.SourcePorts, flow.SourcePort())

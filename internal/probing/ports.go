@@ -2,7 +2,6 @@ package probing
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"net/netip"
 	"slices"
@@ -70,8 +69,8 @@ func (l *Ledger) NewFlow() (*Flow, error) {
 		return nil, err
 	}
 	for range 8 { // a tag of its own helps only behind a NAT, so it need not be found
-		_, _ = rand.Read(f.nonce[:]) // never fails
-		f.nonce[0] |= 1              // so that it cannot pass for padding
+		_, _ = p.random.Read(f.nonce[:]) // never fails
+		f.nonce[0] |= 1                  // so that it cannot pass for padding
 		if p.byTag[tag(f.nonce[:])] == nil {
 			p.byTag[tag(f.nonce[:])] = f
 			break

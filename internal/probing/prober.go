@@ -8,7 +8,9 @@ import (
 	"cmp"
 	"container/heap"
 	"context"
+	"crypto/rand"
 	"errors"
+	"io"
 	"net/netip"
 	"os"
 	"slices"
@@ -52,6 +54,7 @@ type Prober struct {
 	socket   socket.Socket
 	limiter  *rate.Limiter
 	hostName string
+	random   io.Reader
 	// now was read before the socket was last emptied, so a task that goes by it
 	// never gives up on a reply that is only waiting to be read.
 	now time.Time
@@ -81,9 +84,13 @@ func Open(ctx context.Context, c Config) (*Prober, error) {
 	if err != nil {
 		return nil, err
 	}
+	seeded, isSeeded := s.(socket.Seeded)
 	p := &Prober{
 		Config: c, ctx: ctx, socket: s, now: s.Now(),
 		ports: map[portKey]netip.AddrPort{}, flows: map[flowKey]*Flow{}, byTag: map[tag]*Flow{},
+	}
+	if p.random = rand.Reader; isSeeded {
+		p.random = seeded.Random()
 	}
 	p.hostName, _ = os.Hostname() // a host without a name is left unnamed
 	if c.Rate > 0 {               // a hundredth of a second's worth makes up for waking late

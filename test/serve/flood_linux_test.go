@@ -98,7 +98,7 @@ func TestNetlinkOverflows(t *testing.T) {
 			overflowed++
 		}
 	}
-	if overflowed != 2 {
+	if overflowed < 2 { // a daemon that was stopped while it read the router has a second socket for links
 		t.Fatalf("%d sockets overflowed, want those for packets and for links", overflowed)
 	}
 	signal(t, d, syscall.SIGCONT, "faster than they were answered")

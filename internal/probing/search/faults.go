@@ -63,7 +63,8 @@ func (s *Search) stray(flows []int) finding {
 		_, arrives := s.reach(a.flows[i])
 		return !arrives
 	})
-	if !s.concluded || hidesRouters || len(a.Links) == len(a.Route[flows[0]]) {
+	const fewestToCompare = 3
+	if !s.concluded || hidesRouters || len(flows) < fewestToCompare || len(a.Links) == len(a.Route[flows[0]]) {
 		found.Direction = Unknown
 		found.where = fmt.Sprintf("for %d of %d flows, on the way back or on a link that does not show", len(flows), len(a.flows))
 	}

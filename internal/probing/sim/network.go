@@ -21,6 +21,7 @@ type Network struct {
 	Overflowing float64
 
 	random  *rand.Rand
+	nonces  *rand.ChaCha8
 	now     time.Time
 	cables  int
 	changes []change
@@ -121,7 +122,9 @@ type Fault struct {
 
 // New returns an empty network.
 func New(seed uint64) *Network {
-	return &Network{random: rand.New(rand.NewPCG(seed, 0)), now: time.Unix(1_800_000_000, 0)}
+	var key [32]byte
+	be.PutUint64(key[:], seed)
+	return &Network{random: rand.New(rand.NewPCG(seed, 0)), nonces: rand.NewChaCha8(key), now: time.Unix(1_800_000_000, 0)}
 }
 
 // Now is the network's clock.

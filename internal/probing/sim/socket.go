@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"fmt"
+	"io"
 	"net/netip"
 	"os"
 	"slices"
@@ -29,6 +30,8 @@ type simulatedSocket struct {
 }
 
 func (s *simulatedSocket) Now() time.Time { return s.network.now }
+
+func (s *simulatedSocket) Random() io.Reader { return s.network.nonces }
 
 func (s *simulatedSocket) Overflows() int { return s.overflows }
 

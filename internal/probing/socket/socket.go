@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"runtime"
 	"time"
@@ -193,3 +194,6 @@ func EchoTypes(f icmpext.Family) (request, reply uint8) {
 	}
 	return 128, 129
 }
+
+// Seeded is a socket that supplies the random bytes of probes too, so that a simulation repeats exactly.
+type Seeded interface{ Random() io.Reader }
